@@ -1,0 +1,1 @@
+"""Snapshot readers, the studies, their reports and the command line."""
