@@ -1,0 +1,8 @@
+"""`python -m biortho` and `torchrun -m biortho`."""
+
+import sys
+
+from biortho.experiments.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
