@@ -1,0 +1,19 @@
+"""Dynamical systems, their trajectories and samples of their gradients."""
+
+from biortho.dynamics.gradients import GradientSamples, sample_gradients
+from biortho.dynamics.integrate import Trajectories, rk4_step, simulate
+from biortho.dynamics.polynomial import Polynomial
+from biortho.dynamics.system import System
+from biortho.dynamics.vortex import VortexShedding, vortex_data
+
+__all__ = [
+    "GradientSamples",
+    "Polynomial",
+    "System",
+    "Trajectories",
+    "VortexShedding",
+    "rk4_step",
+    "sample_gradients",
+    "simulate",
+    "vortex_data",
+]

@@ -1,0 +1,89 @@
+"""Random gradients of future outputs, by the method of long trajectories."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from biortho.dynamics.integrate import Trajectories, rk4_step
+from biortho.dynamics.system import System, check_system
+from biortho.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class GradientSamples:
+    """States x (S, n), with a gradient (S, n), a weight (S,) and parameters q (S, p) for each.
+
+    Averages are weighted: Σ weight·g gᵀ / Σ weight estimates the mean of dFᵀdF, where F maps a
+    state to its outputs now and over the next `horizon` steps.
+    """
+
+    x: Tensor
+    gradient: Tensor
+    weight: Tensor
+    q: Tensor | None = None
+
+
+def sample_gradients(
+    system: System, trajectories: Trajectories, horizon: int = 20, draws: int = 10, seed: int = 0
+) -> GradientSamples:
+    """Run `draws` adjoints per trajectory, each back from a random output at a random time.
+
+    Every state that an adjoint passes gives a sample, provided that `horizon` steps of the
+    trajectory follow it. The adjoint is the exact one of the RK4 step, with the same inputs.
+    """
+    x, stages = trajectories.x.detach(), trajectories.stage_inputs()
+    _check_settings(trajectories, horizon, draws)
+    check_system(system, x[:, 0], None if stages is None else stages[:, 0])
+    generator = torch.Generator().manual_seed(seed)
+    last_start = trajectories.steps - horizon
+    path = torch.arange(len(x), device=x.device).repeat_interleave(draws)
+    start = torch.randint(last_start + 1, path.shape, generator=generator)
+    end = (start + torch.randint(horizon + 1, path.shape, generator=generator)).to(x.device)
+    shape = (len(path), system.g(x[:, 0]).shape[-1])
+    direction = torch.randn(shape, generator=generator, dtype=torch.float64).to(x)
+
+    adjoints = [_pull_back(system.g, x[path, end], math.sqrt(horizon + 1) * direction, "g")]
+    for back in range(1, horizon + 1):
+        # Adjoints that have run past t = 0 repeat the first step, and are dropped below.
+        now = (end - back).clamp(min=0)
+        u = None if stages is None else tuple(stages[path, 2 * now + k] for k in range(3))
+        step = partial(rk4_step, system.f, dt=trajectories.dt, u=u)
+        adjoints.append(_pull_back(step, x[path, now], adjoints[-1], "f"))
+
+    times = end[:, None] - torch.arange(horizon + 1, device=x.device)
+    kept = (times >= 0) & (times <= last_start)
+    draw = kept.nonzero()[:, 0]
+    gradient = torch.stack(adjoints, dim=1)[kept]
+    if not gradient.isfinite().all():
+        raise InputError("A gradient is not finite: f or g is not differentiable along the data.")
+    q = None if trajectories.q is None else trajectories.q[path[draw]]
+    return GradientSamples(x[path[draw], times[kept]], gradient, 1 / kept.sum(1).to(x)[draw], q)
+
+
+def _check_settings(trajectories: Trajectories, horizon: int, draws: int) -> None:
+    if not 0 <= horizon <= trajectories.steps:
+        raise InputError(
+            f"The horizon must lie between 0 and the trajectories' {trajectories.steps} steps, got {horizon}."
+        )
+    if draws < 1:
+        raise InputError(f"draws must be at least 1, got {draws}.")
+    gaps = trajectories.t.diff()
+    if len(gaps) and not (gaps - trajectories.dt).abs().max() < 0.01 * trajectories.dt:
+        raise InputError("Gradient samples need increasing, evenly spaced times.")
+
+
+@torch.enable_grad()
+def _pull_back(function: Callable[[Tensor], Tensor], x: Tensor, covector: Tensor, name: str) -> Tensor:
+    x = x.requires_grad_()
+    try:
+        (gradient,) = torch.autograd.grad(function(x), x, covector)
+    except RuntimeError as error:
+        raise InputError(
+            f"Autograd cannot differentiate the system's {name}; write it with torch operations, "
+            f"without numpy and without changing x in place. ({error})"
+        ) from error
+    return gradient

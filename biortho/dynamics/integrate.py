@@ -1,0 +1,177 @@
+"""Classical Runge-Kutta integration of batches of trajectories."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from biortho.dynamics.system import System, check_system
+from biortho.errors import InputError
+
+VectorField = Callable[[Tensor, Tensor | None], Tensor]
+Signal = Tensor | ArrayLike | Callable[[float], Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """K trajectories at the N evenly spaced times t.
+
+    States x are (K, N, n), inputs u (K, N, m) and a model's parameters q (K, p). `u_midpoint`
+    (K, N - 1, m) holds the inputs halfway through each step; without it they are interpolated.
+    """
+
+    t: Tensor
+    x: Tensor
+    u: Tensor | None = None
+    q: Tensor | None = None
+    u_midpoint: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.x.ndim != 3 or self.t.shape != self.x.shape[1:2]:
+            raise InputError(
+                "Trajectories need t of shape (N,) and x of shape (K, N, n), "
+                f"got {tuple(self.t.shape)} and {tuple(self.x.shape)}."
+            )
+        count, length = self.x.shape[:2]
+        leading = {"u": (count, length), "q": (count,), "u_midpoint": (count, length - 1)}
+        for name, shape in leading.items():
+            array = getattr(self, name)
+            if array is not None and array.shape[:-1] != shape:
+                raise InputError(
+                    f"{name} has shape {tuple(array.shape)}; with x of shape "
+                    f"{tuple(self.x.shape)} it needs the axes {shape} and one more."
+                )
+
+    @property
+    def dt(self) -> float:
+        """The time step."""
+        return float(self.t[-1] - self.t[0]) / self.steps
+
+    @property
+    def steps(self) -> int:
+        """The number of steps, N - 1."""
+        return len(self.t) - 1
+
+    def stage_inputs(self) -> Tensor | None:
+        """The inputs at every half step, (K, 2N - 1, m): all that RK4 reads."""
+        return None if self.u is None else _interleave(self.u, self.u_midpoint)
+
+
+def rk4_step(f: VectorField, x: Tensor, dt: float, u: Tensor | tuple[Tensor, ...] | None = None) -> Tensor:
+    """One step of dx/dt = f(x, u). u is held, or is a tuple of its start, midpoint and end."""
+    start, midpoint, end = u if isinstance(u, tuple) else (u, u, u)
+    k1 = f(x, start)
+    k2 = f(x.add(k1, alpha=dt / 2), midpoint)
+    k3 = f(x.add(k2, alpha=dt / 2), midpoint)
+    k4 = f(x.add(k3, alpha=dt), end)
+    return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
+
+
+def integrate(f: VectorField, x0: Tensor, dt: float, steps: int, stages: Tensor | None) -> Tensor:
+    """The states (K, steps + 1, n) from x0 (K, n), under the inputs from `sample_inputs`."""
+    states = [x0]
+    for step in range(steps):
+        u = None if stages is None else stages[:, 2 * step : 2 * step + 3].unbind(1)
+        states.append(rk4_step(f, states[-1], dt, u))
+    return torch.stack(states, dim=1)
+
+
+@torch.no_grad()
+def simulate(
+    system: System,
+    x0: Tensor | ArrayLike,
+    dt: float,
+    steps: int,
+    u: Signal = None,
+    q: Tensor | ArrayLike | None = None,
+) -> Trajectories:
+    """Integrate the system from the states x0, (K, n) or (n,), with RK4.
+
+    u is a function of t that returns (m,) or (K, m), which is evaluated at RK4's own stage times;
+    or samples (steps + 1, m) or (K, steps + 1, m), which are joined by straight lines; or a
+    constant (m,) or (K, 1, m). q, (p,) or (K, p), labels the trajectories for a
+    parameter-dependent model. `f` sees only u: pass parameters to it as constant inputs.
+    """
+    start = as_batch(x0, "x0")
+    times = time_grid(dt, steps, start)
+    stages = sample_inputs(u, dt, steps, start)
+    check_system(system, start, None if stages is None else stages[:, 0])
+    labels = None if q is None else as_batch(q, "q").to(start)
+    if labels is not None and len(labels) == 1:
+        labels = labels.repeat(len(start), 1)
+    x = integrate(system.f, start, dt, steps, stages)
+    finite = x.isfinite().all(dim=2).all(dim=0)
+    if not finite.all():
+        raise InputError(
+            f"The simulation is no longer finite at t = {float(times[~finite][0]):g}: the system "
+            f"blows up, or dt = {dt:g} is too long for RK4."
+        )
+    if stages is None:
+        return Trajectories(times, x, q=labels)
+    return Trajectories(times, x, stages[:, ::2].clone(), labels, stages[:, 1::2].clone())
+
+
+def as_real(values: Any, name: str) -> Tensor:
+    """A finite floating-point tensor. Python numbers and integers become float64."""
+    try:
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from error
+    if tensor.is_complex():
+        raise InputError(f"{name} is complex; put real and imaginary parts side by side.")
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} contains NaN or infinity.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_batch(values: Tensor | ArrayLike, name: str) -> Tensor:
+    """One vector or a batch of them, as a (K, size) tensor."""
+    tensor = as_real(values, name)
+    if tensor.ndim not in (1, 2) or tensor.numel() == 0:
+        raise InputError(f"{name} must be one vector or a batch of rows, got shape {tuple(tensor.shape)}.")
+    return torch.atleast_2d(tensor)
+
+
+def time_grid(dt: float, steps: int, like: Tensor) -> Tensor:
+    """The times 0, dt, ..., steps * dt."""
+    if not 0 < dt < math.inf:
+        raise InputError(f"dt must be positive and finite, got {dt}.")
+    if not isinstance(steps, Integral) or steps < 1:
+        raise InputError(f"steps must be a positive integer, got {steps}.")
+    return (dt * torch.arange(steps + 1, dtype=torch.float64)).to(like)
+
+
+def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor) -> Tensor | None:
+    """The inputs at every half step, (K, 2 * steps + 1, m), for the starts x0 (K, n)."""
+    if u is None:
+        return None
+    count = len(x0)
+    if callable(u):
+        values = [torch.atleast_1d(as_real(u(k * dt / 2), "u(t)")) for k in range(2 * steps + 1)]
+        shapes = {tuple(value.shape) for value in values}
+        if len(shapes) > 1 or values[0].shape[:-1] not in ((), (1,), (count,)):
+            raise InputError(f"u(t) must always have shape (m,) or ({count}, m), got {shapes}.")
+        return torch.stack(values, dim=-2).to(x0).expand(count, -1, -1)
+    samples = torch.atleast_1d(as_real(u, "u")).to(x0)
+    length = steps + 1
+    allowed = [(), (length,), (1, 1), (1, length), (count, 1), (count, length)]
+    # A vector with one entry per time could be one signal or that many constants.
+    if samples.shape[:-1] not in allowed or samples.shape == (length,):
+        raise InputError(
+            f"u has shape {tuple(samples.shape)}; expected samples ({length}, m) or "
+            f"({count}, {length}, m), or constants (m,) or ({count}, 1, m)."
+        )
+    return _interleave(samples.expand(count, length, -1), None)
+
+
+def _interleave(u: Tensor, midpoints: Tensor | None) -> Tensor:
+    stages = u.new_empty(len(u), 2 * u.shape[1] - 1, u.shape[2])
+    stages[:, ::2] = u
+    stages[:, 1::2] = (u[:, :-1] + u[:, 1:]) / 2 if midpoints is None else midpoints
+    return stages

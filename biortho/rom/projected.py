@@ -1,0 +1,141 @@
+"""Reduced-order models that project a system's dynamics onto an autoencoder's manifold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from biortho.dynamics.integrate import (
+    Signal,
+    as_batch,
+    as_real,
+    integrate,
+    sample_inputs,
+    time_grid,
+)
+from biortho.dynamics.system import System, check_system
+
+BLOW_UP_FACTOR = 1e6
+
+
+class Maps(Protocol):
+    """An encoder, a decoder and their tangent maps, with the weights fixed."""
+
+    def encode(self, x: Tensor, /) -> Tensor: ...
+    def decode(self, z: Tensor, /) -> Tensor: ...
+    def encode_tangent(self, x: Tensor, v: Tensor, /) -> tuple[Tensor, Tensor]: ...
+    def decode_tangent(self, z: Tensor, w: Tensor, /) -> tuple[Tensor, Tensor]: ...
+
+
+class Reducer(Protocol):
+    """What a ROM needs of a model."""
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+    def maps(self, q: Tensor | None = None, /) -> Maps: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Latent states z, states x and outputs y, each (K, N, size), at the times t (N,).
+
+    A trajectory marked in `blew_up` (K,) is NaN from the step at which it did.
+    """
+
+    t: Tensor
+    z: Tensor
+    x: Tensor
+    y: Tensor
+    blew_up: Tensor
+
+
+class ProjectedROM(ABC):
+    """The dynamics of `system` in the latent space of `model`, at the model's parameters q."""
+
+    def __init__(self, model: Reducer, system: System, q: Tensor | ArrayLike | None = None) -> None:
+        self.model = model
+        self.system = system
+        self.q = None if q is None else as_real(q, "q")
+
+    @abstractmethod
+    def _velocity(self, maps: Maps, z: Tensor, u: Tensor | None) -> Tensor: ...
+
+    def _maps(self) -> Maps:
+        return self.model.maps(None if self.q is None else self.q.to(self.model.dtype))
+
+    def rhs(self, z: Tensor, u: Tensor | None = None) -> Tensor:
+        """dz/dt at latent states z (..., r) and inputs u (..., m). Differentiable."""
+        return self._velocity(self._maps(), z, u)
+
+    @torch.no_grad()
+    def forecast(
+        self,
+        x0: Tensor | ArrayLike,
+        dt: float,
+        steps: int,
+        u: Signal = None,
+        *,
+        bound: float | None = None,
+    ) -> Forecast:
+        """Encode x0, (K, n) or (n,), and integrate with RK4. u is as in `simulate`.
+
+        A trajectory has blown up once an entry of its state exceeds `bound`, which by default is
+        a million times the largest entry of x0, of u, or 1.
+        """
+        start = as_batch(x0, "x0").to(self.model.dtype)
+        times = time_grid(dt, steps, start)
+        stages = sample_inputs(u, dt, steps, start)
+        maps = self._maps()
+        z0 = maps.encode(start)
+        check_system(self.system, start, None if stages is None else stages[:, 0])
+        z = integrate(partial(self._velocity, maps), z0, dt, steps, stages)
+        # Time goes first, so that one row of q per trajectory broadcasts.
+        x = maps.decode(z.transpose(0, 1).contiguous()).transpose(0, 1)
+        if bound is None:
+            sizes = [float(a.abs().max()) for a in (start, stages) if a is not None]
+            bound = BLOW_UP_FACTOR * max(1.0, *sizes)
+        lost = (~(x.abs() <= bound).all(dim=-1, keepdim=True)).cumsum(dim=1) > 0
+        z, x = z.masked_fill(lost, torch.nan), x.masked_fill(lost, torch.nan)
+        return Forecast(times, z, x, self.system.g(x), lost[:, -1, 0])
+
+    @torch.no_grad()
+    def ivp_function(
+        self, u: Callable[[float], Any] | None = None
+    ) -> Callable[[float, np.ndarray], np.ndarray]:
+        """`fun(t, z)` for scipy's `solve_ivp`, for a model on the CPU with its present weights."""
+        maps, dtype = self._maps(), self.model.dtype
+
+        @torch.no_grad()
+        def fun(t: float, z: np.ndarray) -> np.ndarray:
+            inputs = None if u is None else as_real(u(t), "u(t)").to(dtype).reshape(1, -1)
+            latent = torch.tensor(z, dtype=dtype).reshape(1, -1)
+            return self._velocity(maps, latent, inputs).reshape(np.shape(z)).double().numpy()
+
+        return fun
+
+
+class EncoderROM(ProjectedROM):
+    """Projects the velocity along the encoder's fibres: dz/dt = d encode(x) f(x, u), x = decode(z)."""
+
+    def _velocity(self, maps: Maps, z: Tensor, u: Tensor | None) -> Tensor:
+        x = maps.decode(z)
+        return maps.encode_tangent(x, self.system.f(x, u))[1]
+
+
+class DecoderROM(ProjectedROM):
+    """Projects the velocity orthogonally: dz/dt minimizes ‖d decode(z) dz/dt - f(x, u)‖."""
+
+    def _velocity(self, maps: Maps, z: Tensor, u: Tensor | None) -> Tensor:
+        r = z.shape[-1]
+        axes = torch.eye(r, dtype=z.dtype, device=z.device).reshape(r, *[1] * (z.ndim - 1), r)
+        x, tangents = maps.decode_tangent(z.expand(r, *z.shape), axes.expand(r, *z.shape))
+        jacobian_t = tangents.movedim(0, -2)
+        target = jacobian_t @ self.system.f(x[0], u).unsqueeze(-1)
+        # solve_ex does not raise: a singular Jacobian blows up its own trajectory and no other.
+        return torch.linalg.solve_ex(jacobian_t @ jacobian_t.mT, target).result.squeeze(-1)
