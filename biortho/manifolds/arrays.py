@@ -1,0 +1,74 @@
+"""The little that differs between NumPy and torch, so that each formula is written once."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+
+# A NumPy array or a torch tensor.
+Array = Any
+
+
+def namespace(array: Array) -> Any:
+    return torch if isinstance(array, torch.Tensor) else np
+
+
+def detached(array: Array) -> Array:
+    return array.detach() if isinstance(array, torch.Tensor) else array
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    if array.dtype == dtype:
+        return array
+    return array.to(dtype) if isinstance(array, torch.Tensor) else array.astype(dtype)
+
+
+def at_least_single(array: Array) -> Array:
+    """Half precision has no matrix factorizations."""
+    return cast(array, namespace(array).float32) if array.dtype.itemsize < 4 else array
+
+
+def widest(array: Array) -> Array:
+    """The array in the most precise type that its device has."""
+    if isinstance(array, torch.Tensor):
+        return array.float() if array.is_mps else array.double()
+    return cast(array, np.float64)
+
+
+def epsilon(array: Array) -> float:
+    return float(namespace(array).finfo(array.dtype).eps)
+
+
+def identity_like(square: Array) -> Array:
+    return namespace(square).eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def column_norms(matrix: Array) -> Array:
+    return namespace(matrix).linalg.vector_norm(matrix, axis=-2)
+
+
+def without_autocast(array: Array) -> AbstractContextManager[Any]:
+    """Autocast would hold ΨᵀΦ = I to two digits only."""
+    if isinstance(array, torch.Tensor) and not array.is_meta and torch.is_autocast_enabled(array.device.type):
+        return torch.autocast(array.device.type, enabled=False)
+    return nullcontext()
+
+
+def orthonormalize(matrix: Array) -> Array:
+    """The Q of the QR factorization whose R has a positive diagonal."""
+    xp = namespace(matrix)
+    q, r = xp.linalg.qr(at_least_single(matrix))
+    return cast(xp.where(xp.linalg.diagonal(r)[..., None, :] < 0, -q, q), matrix.dtype)
+
+
+def gaussian(shape: tuple[int, ...], generator: torch.Generator | None) -> torch.Tensor:
+    """Drawn in float64, so that one seed gives one point whatever type it ends in."""
+    device = "cpu" if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
+
+
+def placed(tensor: torch.Tensor, dtype: torch.dtype | None, device: Any) -> torch.Tensor:
+    """The tensor with the given type and device, or torch's defaults."""
+    device = torch.get_default_device() if device is None else device
+    return tensor.to(device=device, dtype=dtype or torch.get_default_dtype()).contiguous()

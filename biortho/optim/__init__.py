@@ -1,0 +1,7 @@
+"""Optimizers with torch's signatures, for any mix of plain and geoopt manifold parameters."""
+
+from biortho.optim.adam import RiemannianAdam
+from biortho.optim.base import NonFiniteGradientError
+from biortho.optim.sgd import RiemannianSGD
+
+__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianSGD"]

@@ -1,0 +1,121 @@
+"""Adam on manifolds."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+from torch.optim.optimizer import ParamsT
+
+from biortho.errors import InputError
+from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
+from biortho.optim.moves import descent_gradient, start_move
+
+
+class RiemannianAdam(FirstOrderOptimizer):
+    """`torch.optim.Adam` for any mix of plain and geoopt manifold parameters.
+
+    On a manifold the first moment is a tangent vector that travels with the point. The second is the mean
+    square of the Riemannian gradient, one number per point, or with `second_moment="entrywise"` one per
+    entry. Either way an entry moves by about `lr`, as in torch. `stabilize=k` re-projects every k steps,
+    for manifolds whose retraction drifts. This package's do not.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        amsgrad: bool = False,
+        *,
+        foreach: bool | None = None,
+        maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = False,
+        second_moment: str = "scalar",
+        stabilize: int | None = None,
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "amsgrad": amsgrad,
+            "foreach": foreach,
+            "maximize": maximize,
+            "capturable": capturable,
+            "differentiable": differentiable,
+            "fused": fused,
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "second_moment": second_moment,
+            "stabilize": stabilize,
+        }
+        super().__init__(params, defaults)
+
+    def _check_options(self, group: Group) -> None:
+        require_nonnegative(group, "eps")
+        if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
+            raise InputError(f"betas must be two numbers in [0, 1), but got {group['betas']}")
+        if group["second_moment"] not in ("scalar", "entrywise"):
+            raise InputError(
+                f"second_moment must be 'scalar' or 'entrywise', but got {group['second_moment']!r}"
+            )
+
+    def _step_plain(self, parameters: list[Tensor], group: Group) -> None:
+        states = [self._plain_state(parameter, group) for parameter in parameters]
+        passed = ("amsgrad", "lr", "weight_decay", "eps", "maximize", "foreach", "fused")
+        adam(
+            parameters,
+            [descent_gradient(parameter, False, 0) for parameter in parameters],
+            [state["exp_avg"] for state in states],
+            [state["exp_avg_sq"] for state in states],
+            [state["max_exp_avg_sq"] for state in states if group["amsgrad"]],
+            [state["step"] for state in states],
+            has_complex=any(parameter.is_complex() for parameter in parameters),
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            decoupled_weight_decay=group["decoupled_weight_decay"],
+            **{name: group[name] for name in passed},
+        )
+
+    def _plain_state(self, parameter: Tensor, group: Group) -> dict[str, Any]:
+        state = self.state[parameter]
+        if not state:
+            state.update(step=0, exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(parameter))
+        if not isinstance(state["step"], Tensor):
+            device = parameter.device if group["fused"] else "cpu"
+            state["step"] = torch.tensor(state["step"], dtype=torch.float32, device=device)
+        if group["amsgrad"] and "max_exp_avg_sq" not in state:
+            state["max_exp_avg_sq"] = torch.zeros_like(parameter)
+        return state
+
+    def _step_on_manifold(self, parameter: Tensor, group: Group) -> None:
+        state = self.state[parameter]
+        count = int(state.get("step", 0)) + 1
+        beta1, beta2 = map(float, group["betas"])
+        entrywise = group["second_moment"] == "entrywise"
+        decay, decoupled = group["weight_decay"], group["decoupled_weight_decay"]
+
+        move = start_move(parameter)
+        gradient = move.gradient(descent_gradient(parameter, group["maximize"], 0 if decoupled else decay))
+        square = gradient.square() if entrywise else move.mean_square(gradient)
+        old = state or {"exp_avg": torch.zeros_like(parameter), "exp_avg_sq": torch.zeros_like(square)}
+        mean = move.arrived(old["exp_avg"]).lerp(gradient, 1 - beta1)
+        square = torch.add(beta2 * old["exp_avg_sq"], square, alpha=1 - beta2)
+        new = {"exp_avg": mean, "exp_avg_sq": square}
+        if group["amsgrad"]:
+            square = new["max_exp_avg_sq"] = torch.maximum(old.get("max_exp_avg_sq", square), square)
+
+        scale = (square / (1 - beta2**count)).sqrt_().add_(group["eps"]).mul_(1 - beta1**count)
+        # With eps = 0, entries whose gradient has always been zero would get 0 / 0.
+        direction = mean / scale.clamp_(min=torch.finfo(scale.dtype).tiny)
+        if entrywise:
+            direction = move.project(direction)
+        if decoupled and decay:
+            direction.add_(move.gradient(parameter), alpha=decay)
+        move.take(direction.mul_(-float(group["lr"])), [mean])
+        state.update(new)

@@ -1,0 +1,84 @@
+"""One interface over plain parameters, this package's manifolds, and any other geoopt manifold."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from biortho.manifolds.drift import mark_on_manifold
+from biortho.manifolds.embedded import EmbeddedManifold
+
+
+def manifold_of(parameter: Tensor) -> Any:
+    """The parameter's manifold, or None if it is free."""
+    manifold = getattr(parameter, "manifold", None)
+    return None if type(manifold) is geoopt.Euclidean else manifold
+
+
+class Move:
+    """One step of one parameter on any geoopt manifold. Stored vectors travel with the step."""
+
+    def __init__(self, parameter: Tensor) -> None:
+        self.parameter, self.manifold = parameter, manifold_of(parameter)
+
+    def gradient(self, euclidean: Tensor) -> Tensor:
+        return self.manifold.egrad2rgrad(self.parameter, euclidean)
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self.manifold.proju(self.parameter, vector)
+
+    def arrived(self, stored: Tensor) -> Tensor:
+        """A vector stored by the last step, as a tangent vector here."""
+        return stored
+
+    def mean_square(self, vector: Tensor) -> Tensor:
+        """The squared norm at each point of a batch, divided by the number of entries of a point."""
+        squares = self.manifold.inner(self.parameter, vector, keepdim=True)
+        return squares * (squares.numel() / vector.numel())
+
+    def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
+        """Move the parameter, and the stored vectors with it, in place."""
+        point = self.manifold.retr(self.parameter, step)
+        for vector in stored:
+            vector.copy_(self.manifold.transp_follow_retr(self.parameter, step, vector))
+        self.parameter.copy_(point)
+
+
+class ProjectionMove(Move):
+    """Transport is the projection at the new point, so it can wait for the next step's factorization.
+
+    Waiting also keeps stored vectors tangent when other code has moved the parameter in between.
+    """
+
+    def __init__(self, parameter: Tensor) -> None:
+        super().__init__(parameter)
+        self._project = self.manifold.projector(parameter)
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self._project(vector)
+
+    def gradient(self, euclidean: Tensor) -> Tensor:
+        return self._project(euclidean)
+
+    def arrived(self, stored: Tensor) -> Tensor:
+        return self._project(stored)
+
+    def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
+        self.parameter.copy_(self.manifold.retr(self.parameter, step))
+        mark_on_manifold(self.parameter)
+
+
+def start_move(parameter: Tensor) -> Move:
+    lazy = isinstance(manifold_of(parameter), EmbeddedManifold)
+    return ProjectionMove(parameter) if lazy else Move(parameter)
+
+
+def descent_gradient(parameter: Tensor, maximize: bool, weight_decay: float) -> Tensor:
+    """The Euclidean gradient of what is minimized. It may be `.grad` itself, so it is only read."""
+    gradient = parameter.grad
+    assert gradient is not None
+    gradient = gradient.to_dense() if gradient.is_sparse else gradient
+    gradient = -gradient if maximize else gradient
+    return torch.add(gradient, parameter, alpha=weight_decay) if weight_decay else gradient
