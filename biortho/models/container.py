@@ -1,0 +1,84 @@
+"""Nested settings and tensors in a safetensors file, marked with a kind and a format version.
+
+The one metadata entry, "biortho", is JSON: {"kind": ..., "format": ..., "content": ...}. In the content,
+{"tensor": name} stands for a stored tensor. Nothing is pickled, so reading runs no code from the file.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from biortho.errors import InputError
+
+_LENGTH_BYTES = 8
+
+
+def pack(content: dict[str, Any], kind: str, version: int) -> bytes:
+    tensors: dict[str, Tensor] = {}
+
+    def encode(value: Any, name: str) -> Any:
+        if isinstance(value, Tensor):
+            tensors[name] = value.detach().cpu().contiguous().clone()
+            return {"tensor": name}
+        if isinstance(value, dict):
+            return {key: encode(item, f"{name}/{key}" if name else key) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [encode(item, f"{name}/{index}") for index, item in enumerate(value)]
+        return value
+
+    header = json.dumps({"kind": kind, "format": version, "content": encode(content, "")})
+    return safetensors.torch.save(tensors, metadata={"biortho": header})
+
+
+def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+    """The content of a file that `pack` made, in `version` or an earlier one."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the {kind} file {path}: {error.strerror}") from None
+    return unpack(data, kind, version, str(path))
+
+
+def unpack(data: bytes, kind: str, version: int, source: str) -> dict[str, Any]:
+    header = _header(data, kind, source)
+    if header["kind"] != kind:
+        raise InputError(f"{source} holds a biortho {header['kind']}, not a {kind}")
+    if header["format"] > version:
+        raise InputError(
+            f"{source} has format {header['format']}, and this biortho reads up to format {version}: "
+            f"install a newer biortho"
+        )
+
+    def decode(value: Any) -> Any:
+        if isinstance(value, dict):
+            return tensors[value["tensor"]] if "tensor" in value else {k: decode(v) for k, v in value.items()}
+        return [decode(item) for item in value] if isinstance(value, list) else value
+
+    try:
+        tensors = safetensors.torch.load(data)
+        return dict(decode(header["content"]))
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{source} is truncated or damaged: {error}") from None
+
+
+def _header(data: bytes, kind: str, source: str) -> dict[str, Any]:
+    if len(data) <= _LENGTH_BYTES:
+        raise InputError(f"{source} is empty or truncated: it has {len(data)} bytes")
+    if data[_LENGTH_BYTES] != ord("{"):
+        raise InputError(f"{source} is not a biortho {kind}: it is not a safetensors file")
+    end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
+    try:
+        metadata = json.loads(data[_LENGTH_BYTES:end]).get("__metadata__") or {}
+        header = json.loads(metadata["biortho"]) if "biortho" in metadata else None
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(f"{source} is truncated or damaged: its header cannot be read") from None
+    if header is None:
+        raise InputError(f"{source} is a safetensors file, but not a biortho {kind}")
+    if not (isinstance(header, dict) and "kind" in header and isinstance(header.get("format"), int)):
+        raise InputError(f"{source} is damaged: its header names no kind and format")
+    return header

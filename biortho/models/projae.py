@@ -1,0 +1,211 @@
+"""The constrained autoencoder, whose encoder undoes its decoder."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from biortho.errors import InputError
+from biortho.manifolds.subspaces import NullSpace, RowSupport
+from biortho.models.activations import Hyperbola
+from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
+from biortho.models.layers import BiorthogonalLinear
+from biortho.models.maps import Maps, Stage, multiply_then_shift, shift_then_multiply
+
+
+class ProjAE(Autoencoder):
+    """An autoencoder with encode(decode(z)) = z, so that `model(x)` is a projection.
+
+    A layer encodes by σ₋(Ψᵀ(x − b)) and decodes by Φσ₊(z) + b, with ΨᵀΦ = I. `layers[0]` is the outer one.
+    The weights start as the paper's random orthogonal pairs, and the biases at zero.
+
+    Args:
+        widths: layer widths from the state size to the latent size. They must not grow.
+        method: "retraction" keeps each pair on the manifold and needs a Riemannian optimizer.
+            "overparam" keeps a free pair, applies Π to it, and takes any torch optimizer.
+        alpha: the angle between the activation's asymptotes and the diagonal.
+        equilibrium: a state x_eq that decode(0) returns exactly.
+        constraint: a dense or sparse matrix L; every decoded state has Lx = 0.
+        parameter_size: the length of a parameter vector q, on which the biases depend linearly.
+        rows: the only state entries that the encoder reads.
+        seed: gives the same start for both methods, and leaves torch's generator alone.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int],
+        method: str = "retraction",
+        *,
+        alpha: float = math.pi / 8,
+        equilibrium: Any = None,
+        constraint: Any = None,
+        parameter_size: int = 0,
+        rows: Any = None,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(widths, dtype, device)
+        if parameter_size < 0:
+            raise InputError(f"parameter_size must not be negative, got {parameter_size}")
+        self.method = method
+        self.alpha = float(alpha)
+        self.activation = Hyperbola.with_angle(alpha)
+        self.parameter_size = int(parameter_size)
+        self.null_space = None if constraint is None else _null_space(constraint, self.widths)
+        self.support = None if rows is None else _row_support(rows, self.widths)
+        # Not a buffer: it stays exact however often the model changes its dtype.
+        self.equilibrium = None if equilibrium is None else self._checked_equilibrium(equilibrium)
+
+        generator = seeded(seed)
+        self.layers = nn.ModuleList(
+            BiorthogonalLinear(
+                n,
+                r,
+                bias=depth > 0 or equilibrium is None,
+                method=method,
+                phi_space=None if depth else self.null_space,
+                psi_space=None if depth else self.support,
+                generator=generator,
+                dtype=dtype,
+                device=device,
+            )
+            for depth, (n, r) in enumerate(pairwise(self.widths))
+        )
+        biased_widths = self.widths[:-1] if equilibrium is None else self.widths[1:-1]
+        self.bias_slopes = nn.ParameterList(
+            self.center.new_zeros(n, parameter_size) for n in (biased_widths if parameter_size else ())
+        )
+
+    @property
+    def rows(self) -> Tensor | None:
+        """The state entries that the encoder reads, or None if it reads all."""
+        return None if self.support is None else torch.as_tensor(self.support.rows)
+
+    def outer_layer(self, q: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Φ, Ψ and b of the outer layer, in the data's units."""
+        phi, psi, bias = self._weights(self._checked_parameters(q))[0]
+        return phi * self.scale, psi / self.scale, bias * self.scale + self._origin()
+
+    def converted(self, method: str) -> "ProjAE":
+        """A copy that computes the same maps and trains by `method`."""
+        return self._rebuilt(method, self.rows)
+
+    def restricted(self, rows: Any) -> "ProjAE":
+        """A copy with the same decoder, whose encoder reads only `rows` (None: all of them)."""
+        return self._rebuilt(self.method, rows)
+
+    def _normalized_maps(self, q: Tensor | None) -> Maps:
+        weights, inverse = self._weights(q), self.activation.inverse()
+        encoder: list[Stage] = []
+        for _, psi, bias in weights:
+            encoder += [shift_then_multiply(bias, psi), inverse]
+        return Maps(encoder, self._decoder(weights), self.widths[0], self.widths[-1])
+
+    def _decoder(self, weights: list[tuple[Tensor, Tensor, Tensor]]) -> list[Stage]:
+        stages: list[Stage] = []
+        for phi, _, bias in reversed(weights):
+            stages += [self.activation, multiply_then_shift(phi.mT, bias)]
+        return stages
+
+    def _weights(self, q: Tensor | None) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Φ, Ψ and b of each layer, from the outer one inwards."""
+        layers = biorthogonal_layers(self)
+        biases = [layer.offset() for layer in layers if layer.bias is not None]
+        if q is not None:
+            slopes = list(self.bias_slopes)
+            if self.null_space is not None and self.equilibrium is None:
+                slopes[0] = self.null_space.project(slopes[0])
+            biases = [bias + q @ slope.mT for bias, slope in zip(biases, slopes, strict=True)]
+        if self.equilibrium is None:
+            return [(*layer.pair(), bias) for layer, bias in zip(layers, biases, strict=True)]
+
+        phi, psi = layers[0].pair()
+        inner = [(*layer.pair(), bias) for layer, bias in zip(layers[1:], biases, strict=True)]
+        at_rest = self.center.new_zeros(self.widths[-1])
+        for stage in [*self._decoder(inner), self.activation]:
+            at_rest, _ = stage(at_rest, None)
+        target = (self.equilibrium.to(self.center) - self._origin()) / self.scale
+        return [(phi, psi, target - at_rest @ phi.mT), *inner]
+
+    def _origin(self) -> Tensor:
+        return self.center if self.null_space is None else self.null_space.project(self.center[:, None])[:, 0]
+
+    def _checked_equilibrium(self, equilibrium: Any) -> Tensor:
+        state = torch.as_tensor(equilibrium, dtype=torch.float64).detach().cpu().clone()
+        if state.shape != self.widths[:1] or not state.isfinite().all():
+            raise InputError(
+                f"the equilibrium must be {self.widths[0]} finite numbers, got shape {tuple(state.shape)}"
+            )
+        if self.null_space is None:
+            return state
+        nearest = self.null_space.project(state[:, None])[:, 0]
+        distance = float((state - nearest).norm())
+        # A state that was rounded to float32 still passes, and is then made exact.
+        if distance > 4 * torch.finfo(torch.float32).eps * float(state.norm()):
+            raise InputError(
+                f"the equilibrium breaks the linear constraint L x = 0: "
+                f"it lies {distance:.3g} away from the null space of L"
+            )
+        return nearest if distance > 1e-13 * float(state.norm()) else state
+
+    @torch.no_grad()
+    def _rebuilt(self, method: str, rows: Any) -> "ProjAE":
+        copy = ProjAE(
+            self.widths,
+            method,
+            alpha=self.alpha,
+            equilibrium=self.equilibrium,
+            constraint=None if self.null_space is None else self.null_space.matrix,
+            parameter_size=self.parameter_size,
+            rows=rows,
+            seed=0,
+            dtype=self.dtype,
+            device=self.center.device,
+        )
+        values = self.state_dict()
+        for depth, layer in enumerate(biorthogonal_layers(self)):
+            phi, psi = layer.pair()
+            if depth == 0 and copy.rows is not None:
+                psi = supported_on(copy.rows, phi, psi)
+            values[f"layers.{depth}.weight"] = torch.stack([phi, psi])
+        copy.load_state_dict(values)
+        return copy
+
+
+def supported_on(rows: Tensor, phi: Tensor, psi: Tensor) -> Tensor:
+    """The matrix nearest to Ψ that is zero outside `rows` and still has ΨᵀΦ = I."""
+    seen, kept = phi[rows].double(), psi[rows].double()
+    rank = int(torch.linalg.matrix_rank(phi[rows]))
+    if rank < phi.shape[1]:
+        raise InputError(
+            f"these rows see only {rank} of the outer layer's {phi.shape[1]} directions; choose other rows"
+        )
+    result = torch.zeros_like(psi)
+    result[rows] = psi[rows]
+    if not torch.equal(result, psi):
+        shortfall = torch.eye(phi.shape[1]).to(seen) - seen.mT @ kept
+        result[rows] = (kept + torch.linalg.pinv(seen).mT @ shortfall).to(psi.dtype)
+    return result
+
+
+def _null_space(constraint: Any, widths: tuple[int, ...]) -> NullSpace:
+    space = NullSpace(constraint)
+    if space.matrix.shape[1] != widths[0]:
+        raise InputError(f"the constraint must have {widths[0]} columns, got shape {space.matrix.shape}")
+    if space.dimension < widths[1]:
+        raise InputError(
+            f"the constraint leaves {space.dimension} dimensions, fewer than the outer width {widths[1]}"
+        )
+    return space
+
+
+def _row_support(rows: Any, widths: tuple[int, ...]) -> RowSupport:
+    space = RowSupport(widths[0], np.asarray(rows.cpu() if isinstance(rows, Tensor) else rows))
+    if space.dimension < widths[1]:
+        raise InputError(f"{space.dimension} rows are fewer than the outer layer's width {widths[1]}")
+    return space

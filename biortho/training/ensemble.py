@@ -1,0 +1,211 @@
+"""The trainer: one model or an ensemble, by either method, on any backend."""
+
+import copy
+import os
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import torch
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from biortho.errors import InputError
+from biortho.models.autoencoder import Autoencoder
+from biortho.models.losses import Loss
+from biortho.models.samples import Samples
+from biortho.training import distributed
+from biortho.training.backend import choose_engine
+from biortho.training.checkpoints import Checkpoint, fingerprint
+from biortho.training.engine import Problem
+from biortho.training.loop import History, Record, run_loop
+from biortho.training.recipe import Execution, Recipe
+from biortho.training.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Member:
+    """A start, which training leaves unchanged; a recipe; and the seed that orders the batches."""
+
+    model: Autoencoder
+    recipe: Recipe = field(default_factory=Recipe)
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome of training one member.
+
+    Attributes:
+        model: a copy of the start, with the weights that had the lowest validation loss.
+        failure: None, or how the run diverged. `model` is then the best from before that.
+        constraint_error: the largest ‖ΨᵀΦ − I‖ of any layer in any model that the run kept on its way.
+        backend: "kernel", "torch", or "hybrid" for kernels with some torch between their calls.
+    """
+
+    member: Member
+    model: Any
+    history: History
+    failure: str | None
+    constraint_error: float
+    backend: str
+
+    @property
+    def validation_loss(self) -> float:
+        return min(self.history.losses)
+
+    @property
+    def seconds(self) -> float:
+        return self.history.seconds[-1]
+
+
+def train(
+    model: Autoencoder,
+    loss: Loss,
+    training: Samples,
+    validation: Samples,
+    recipe: Recipe | None = None,
+    *,
+    seed: int = 0,
+    execution: Execution | None = None,
+    label: str = "training",
+) -> Run:
+    """Train a copy of `model`, which is returned as the run's `model`. Warns if the run diverges."""
+    member = Member(model, recipe or Recipe(), seed)
+    (run,) = train_ensemble([member], loss, training, validation, execution, label)
+    if run.failure is not None:
+        warnings.warn(f"training failed, so the model is the best from before: {run.failure}", stacklevel=2)
+    return run
+
+
+def train_ensemble(
+    members: Sequence[Member],
+    loss: Loss,
+    training: Samples,
+    validation: Samples,
+    execution: Execution | None = None,
+    label: str = "training",
+) -> list[Run]:
+    """Train every member on the same samples. One that diverges is marked so, and the others go on."""
+    execution = execution or Execution()
+    problem = make_problem(members, loss, training, validation, execution)
+    rank, size = distributed.rank_and_size() if execution.distribute == "runs" else (0, 1)
+    records = _train_here(members[rank::size], problem, execution, label)
+    if size > 1:
+        by_rank = distributed.gather(records)
+        records = [by_rank[index % size][index // size] for index in range(len(members))]
+    return [_run(member, record) for member, record in zip(members, records, strict=True)]
+
+
+def make_problem(
+    members: Sequence[Member], loss: Loss, training: Samples, validation: Samples, execution: Execution
+) -> Problem:
+    """Check members and samples against each other, and convert the samples for the members."""
+    if not members:
+        raise InputError("the ensemble has no members")
+    model = members[0].model
+    for member in members:
+        if (member.model.dtype, member.model.widths[0]) != (model.dtype, model.widths[0]):
+            raise InputError("all members of an ensemble need the same dtype and state size")
+        if not isinstance(member.seed, Integral) or member.seed < 0:
+            raise InputError(f"a seed must be a whole number that is not negative, got {member.seed!r}")
+    converted = []
+    for name, samples in (("training", training), ("validation", validation)):
+        if not isinstance(samples, Samples):
+            raise InputError(
+                f"the {name} data must be Samples, such as Samples(x); got {type(samples).__name__}"
+            )
+        converted.append(samples.to(model.dtype, execution.device or model.center.device))
+        try:
+            converted[-1].check(model.widths[0])
+        except InputError as error:
+            raise InputError(f"in the {name} data, {error}") from None
+        # The kernels trust their arrays, so let the torch code name what a loss or a model lacks.
+        with torch.no_grad():
+            value = loss(model, converted[-1][: samples.group].to(model.dtype, model.center.device))
+        if not isinstance(value, torch.Tensor) or value.ndim:
+            raise InputError("a loss must return a tensor without dimensions: the mean over its samples")
+    return Problem(loss, *converted)
+
+
+def _train_here(
+    members: Sequence[Member], problem: Problem, execution: Execution, label: str
+) -> list[Record]:
+    engines = [choose_engine(member.model, problem, member.recipe, execution) for member in members]
+    samples = [*problem.training.tensors().values(), *problem.validation.tensors().values()]
+    data_key = "" if execution.checkpoints is None else fingerprint(samples, problem.training.group)
+    stopped = threading.Event()
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
+    bar = Progress(
+        *columns, TimeRemainingColumn(), console=Console(stderr=True), disable=not execution.progress
+    )
+    task = bar.add_task(label, total=sum(member.recipe.steps for member in members))
+
+    def report(steps: int) -> bool:
+        bar.advance(task, steps)
+        return not stopped.is_set()
+
+    def work(index: int) -> Record:
+        member = members[index]
+        model = copy.deepcopy(member.model).to(problem.training.x.device)
+        engine = engines[index](model, problem, member.recipe)
+        record, checkpoint = Record.at_start(engine), None
+        if execution.checkpoints is not None:
+            # The loss at the start stands in for what cannot be hashed: the code of a loss or a system.
+            settings = (
+                data_key,
+                member.recipe,
+                int(member.seed),
+                engine.name,
+                getattr(model, "method", None),
+            )
+            key = fingerprint(
+                member.model.state_dict().values(), *settings, f"{record.history.losses[0]:.3e}"
+            )
+            checkpoint = Checkpoint(execution, key)
+        schedule = Schedule(member.recipe, problem.training, member.seed)
+        return run_loop(engine, schedule, member.recipe, record, checkpoint, report)
+
+    # Only the kernels release the interpreter lock. Torch spreads each operation over the cores itself.
+    threaded = all(engine.name == "kernel" for engine in engines)
+    workers = min(len(members), execution.workers or _cores(execution)) if threaded else 1
+    if execution.progress:
+        bar.start()
+    try:
+        if workers <= 1:
+            return [work(index) for index in range(len(members))]
+        return _in_threads(work, len(members), workers, stopped)
+    finally:
+        if execution.progress:
+            bar.stop()
+
+
+def _in_threads(
+    work: Callable[[int], Record], count: int, workers: int, stopped: threading.Event
+) -> list[Record]:
+    pool = ThreadPoolExecutor(workers)
+    try:
+        futures = [pool.submit(work, index) for index in range(count)]
+        for future in as_completed(futures):
+            future.result()
+        return [future.result() for future in futures]
+    finally:
+        # After Ctrl-C or an error, running members save a checkpoint and end.
+        stopped.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores(execution: Execution) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if execution.distribute else 1
+    return max(1, cores // neighbours)
+
+
+def _run(member: Member, record: Record) -> Run:
+    model = copy.deepcopy(member.model)
+    model.load_state_dict(record.best_weights)
+    return Run(member, model, record.history, record.failure, record.constraint_error, record.backend)
