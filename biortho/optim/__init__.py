@@ -2,6 +2,7 @@
 
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import NonFiniteGradientError
+from biortho.optim.lbfgs import RiemannianLBFGS
 from biortho.optim.sgd import RiemannianSGD
 
-__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianSGD"]
+__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianLBFGS", "RiemannianSGD"]
