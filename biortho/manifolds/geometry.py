@@ -68,6 +68,12 @@ def normalized_phi(phi: Array, psi: Array) -> Array:
         return cast(wide @ invert(at_least_single(psi).mT @ wide), phi.dtype)
 
 
+def is_short(product: Array) -> bool:
+    """Whether a step that ends at this ΨᵀΦ needs no shortening, by a cheap bound with room for rounding."""
+    difference = product - identity_like(product)
+    return bool(((difference * difference).sum((-2, -1)) < (0.9 * STEP_LIMIT) ** 2).all())
+
+
 def shortened(step: Array) -> Array:
     """The tangent step, scaled down if ΨᵀΦ would come near a singular matrix along it.
 
@@ -145,7 +151,13 @@ class Geometry:
 
     def retract(self, point: Array, step: Array) -> Array:
         self.require_shape(point, step)
-        return cast(self.project_point(point + shortened(at_least_single(step))), point.dtype)
+        start, step = at_least_single(point), at_least_single(step)
+        phi, psi = self.confine(*split(start + step))
+        with without_autocast(point):
+            product = psi.mT @ phi
+            if is_short(product):
+                return cast(join(phi @ invert(product), psi), point.dtype)
+        return cast(self.project_point(start + shortened(step)), point.dtype)
 
     def exp(self, point: Array, velocity: Array) -> Array:
         """Follow the geodesic for unit time by the classical Runge-Kutta method."""
@@ -181,9 +193,9 @@ class TangentSpace:
     def __init__(self, geometry: Geometry, point: Array) -> None:
         geometry.require_shape(point)
         self._geometry, self._point = geometry, point
-        phi, psi = split(at_least_single(point))
+        swapped = namespace(point).flip(at_least_single(point), (-3,))
         with without_autocast(point):
-            self._equation = Sylvester(join(*geometry.confine(psi, phi)))
+            self._equation = Sylvester(geometry.restrict(swapped))
 
     def project(self, vector: Array) -> Array:
         self._geometry.require_shape(self._point, vector)

@@ -1,8 +1,10 @@
 """The r × r equation behind the tangent projection."""
 
+import math
 from typing import Any
 
 import torch
+from torch.autograd.forward_ad import unpack_dual
 
 from biortho.manifolds.arrays import Array, cast, detached, epsilon, namespace, widest
 from biortho.manifolds.errors import SingularError
@@ -22,7 +24,7 @@ class Sylvester:
         xp = namespace(factors)
         self.factors = factors
         self._grams = factors.mT @ factors
-        if not xp.isfinite(self._grams).all():
+        if not math.isfinite(detached(self._grams).sum()):
             raise SingularError("the pair (Φ, Ψ) holds NaN, infinity, or entries too large to square")
         values, self._vectors = xp.linalg.eigh(detached(self._grams))
         self.sums = values[..., 0, :, None] + values[..., 1, None, :]
@@ -40,9 +42,15 @@ class Sylvester:
 
     def solve(self, rhs: Array) -> Array:
         rhs = cast(rhs, self.sums.dtype)
-        if isinstance(rhs, torch.Tensor):
+        if _may_be_differentiated(self._grams):
             return _Solve.apply(rhs, self._grams, self._vectors, self.sums)
         return solve_diagonalized(rhs, self._vectors, self.sums)
+
+
+def _may_be_differentiated(array: Array) -> bool:
+    if not isinstance(array, torch.Tensor):
+        return False
+    return torch.is_grad_enabled() or unpack_dual(array).tangent is not None
 
 
 def well_conditioned(sums: Array) -> Array:

@@ -60,11 +60,11 @@ class BiorthogonalLinear(nn.Module):
 
     def pair(self) -> tuple[Tensor, Tensor]:
         """The biorthogonal (Φ, Ψ), each of shape (n, r). Differentiable."""
-        phi, psi = self.weight.unbind()
+        # On the manifold the projectors change nothing, but they keep the gradient inside the subspaces.
+        phi, psi = self._geometry.confine(*self.weight.unbind())
         if self.method == "retraction":
             warn_if_off_manifold(self.weight)
             return phi, psi
-        phi, psi = self._geometry.confine(phi, psi)
         return normalized_phi(phi, psi), psi
 
     def offset(self) -> Tensor:

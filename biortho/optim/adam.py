@@ -1,5 +1,6 @@
 """Adam on manifolds."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from biortho.errors import InputError
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
-from biortho.optim.moves import descent_gradient, start_move
+from biortho.optim.fused import FusedStep
+from biortho.optim.moves import Move, descent_gradient, start_move
 
 
 class RiemannianAdam(FirstOrderOptimizer):
@@ -95,27 +97,47 @@ class RiemannianAdam(FirstOrderOptimizer):
 
     def _step_on_manifold(self, parameter: Tensor, group: Group) -> None:
         state = self.state[parameter]
-        count = int(state.get("step", 0)) + 1
-        beta1, beta2 = map(float, group["betas"])
-        entrywise = group["second_moment"] == "entrywise"
-        decay, decoupled = group["weight_decay"], group["decoupled_weight_decay"]
+        coupled_decay = 0 if group["decoupled_weight_decay"] else group["weight_decay"]
+        gradient = descent_gradient(parameter, group["maximize"], coupled_decay)
+        mean = state["exp_avg"] if state else torch.zeros_like(parameter)
+        fusable = group["second_moment"] == "scalar" and coupled_decay == group["weight_decay"]
+        if fusable and (fused := FusedStep.prepare(parameter, gradient, mean)):
+            _fused_step(fused, mean, state, group)
+        else:
+            _general_step(start_move(parameter), gradient, mean, state, group)
 
-        move = start_move(parameter)
-        gradient = move.gradient(descent_gradient(parameter, group["maximize"], 0 if decoupled else decay))
-        square = gradient.square() if entrywise else move.mean_square(gradient)
-        old = state or {"exp_avg": torch.zeros_like(parameter), "exp_avg_sq": torch.zeros_like(square)}
-        mean = move.arrived(old["exp_avg"]).lerp(gradient, 1 - beta1)
-        square = torch.add(beta2 * old["exp_avg_sq"], square, alpha=1 - beta2)
-        new = {"exp_avg": mean, "exp_avg_sq": square}
-        if group["amsgrad"]:
-            square = new["max_exp_avg_sq"] = torch.maximum(old.get("max_exp_avg_sq", square), square)
 
-        scale = (square / (1 - beta2**count)).sqrt_().add_(group["eps"]).mul_(1 - beta1**count)
-        # With eps = 0, entries whose gradient has always been zero would get 0 / 0.
-        direction = mean / scale.clamp_(min=torch.finfo(scale.dtype).tiny)
-        if entrywise:
-            direction = move.project(direction)
-        if decoupled and decay:
-            direction.add_(move.gradient(parameter), alpha=decay)
-        move.take(direction.mul_(-float(group["lr"])), [mean])
-        state.update(new)
+def _fused_step(fused: FusedStep, mean: Tensor, state: dict[str, Any], group: Group) -> None:
+    """`_general_step` for one biorthogonal pair, whose second moment is one number."""
+    count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
+    square = beta2 * float(state.get("exp_avg_sq", 0)) + (1 - beta2) * fused.mean_square()
+    squares = {"exp_avg_sq": square}
+    if group["amsgrad"]:
+        square = squares["max_exp_avg_sq"] = max(float(state.get("max_exp_avg_sq", 0)), square)
+    scale = (math.sqrt(square / (1 - beta2**count)) + group["eps"]) * (1 - beta1**count)
+    fused.take(beta1, 1 - beta1, -float(group["lr"]) / scale if scale else 0.0)
+    state["exp_avg"] = mean
+    state.update({name: mean.new_full((1, 1, 1), value) for name, value in squares.items()})
+
+
+def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, Any], group: Group) -> None:
+    count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
+    entrywise = group["second_moment"] == "entrywise"
+    gradient = move.gradient(euclidean)
+    mean = move.arrived(mean).lerp(gradient, 1 - beta1)
+    square = (gradient.square() if entrywise else move.mean_square(gradient)).mul_(1 - beta2)
+    if state:
+        square.add_(state["exp_avg_sq"], alpha=beta2)
+    moments = {"exp_avg": mean, "exp_avg_sq": square}
+    if group["amsgrad"]:
+        square = moments["max_exp_avg_sq"] = torch.maximum(state.get("max_exp_avg_sq", square), square)
+
+    scale = (square / (1 - beta2**count)).sqrt_().add_(group["eps"]).mul_(1 - beta1**count)
+    # With eps = 0, entries whose gradient has always been zero would get 0 / 0.
+    direction = mean / scale.clamp_(min=torch.finfo(scale.dtype).tiny)
+    if entrywise:
+        direction = move.project(direction)
+    if group["decoupled_weight_decay"] and group["weight_decay"]:
+        direction.add_(move.gradient(move.parameter), alpha=group["weight_decay"])
+    move.take(direction.mul_(-float(group["lr"])), [mean])
+    state.update(moments)

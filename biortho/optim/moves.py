@@ -1,20 +1,42 @@
 """One interface over plain parameters, this package's manifolds, and any other geoopt manifold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
+from biortho.manifolds import Biorthogonal
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
+from biortho.manifolds.geometry import Geometry, TangentSpace
+from biortho.optim.blocks import suits_numpy
 
 
 def manifold_of(parameter: Tensor) -> Any:
     """The parameter's manifold, or None if it is free."""
     manifold = getattr(parameter, "manifold", None)
     return None if type(manifold) is geoopt.Euclidean else manifold
+
+
+class ThroughNumPy:
+    """The biorthogonal geometry on NumPy views, where a call on a small array costs far less."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+
+    def projector(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        space = TangentSpace(self._geometry, x.detach().numpy())
+        return lambda u: torch.from_numpy(space.project(u.detach().numpy()))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.from_numpy(self._geometry.retract(x.detach().numpy(), u.detach().numpy()))
+
+
+def for_speed(manifold: EmbeddedManifold, x: Tensor) -> EmbeddedManifold | ThroughNumPy:
+    """The quickest way to this manifold's projection and retraction, where no derivative is needed."""
+    return ThroughNumPy(manifold.geometry) if type(manifold) is Biorthogonal and suits_numpy(x) else manifold
 
 
 class Move:
@@ -52,9 +74,9 @@ class ProjectionMove(Move):
     Waiting also keeps stored vectors tangent when other code has moved the parameter in between.
     """
 
-    def __init__(self, parameter: Tensor) -> None:
+    def __init__(self, parameter: Tensor, operations: EmbeddedManifold | ThroughNumPy) -> None:
         super().__init__(parameter)
-        self._project = self.manifold.projector(parameter)
+        self._project, self._retract = operations.projector(parameter), operations.retr
 
     def project(self, vector: Tensor) -> Tensor:
         return self._project(vector)
@@ -66,13 +88,15 @@ class ProjectionMove(Move):
         return self._project(stored)
 
     def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
-        self.parameter.copy_(self.manifold.retr(self.parameter, step))
+        self.parameter.copy_(self._retract(self.parameter, step))
         mark_on_manifold(self.parameter)
 
 
 def start_move(parameter: Tensor) -> Move:
-    lazy = isinstance(manifold_of(parameter), EmbeddedManifold)
-    return ProjectionMove(parameter) if lazy else Move(parameter)
+    manifold = manifold_of(parameter)
+    if not isinstance(manifold, EmbeddedManifold):
+        return Move(parameter)
+    return ProjectionMove(parameter, for_speed(manifold, parameter))
 
 
 def descent_gradient(parameter: Tensor, maximize: bool, weight_decay: float) -> Tensor:

@@ -1,11 +1,13 @@
 """Stochastic gradient descent on manifolds."""
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
 from biortho.errors import InputError
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
+from biortho.optim.fused import FusedStep
 from biortho.optim.moves import descent_gradient, start_move
 
 
@@ -61,17 +63,21 @@ class RiemannianSGD(FirstOrderOptimizer):
                 self.state[parameter]["momentum_buffer"] = buffer
 
     def _step_on_manifold(self, parameter: Tensor, group: Group) -> None:
-        state, momentum, rate = self.state[parameter], group["momentum"], float(group["lr"])
-        move = start_move(parameter)
-        gradient = move.gradient(descent_gradient(parameter, group["maximize"], group["weight_decay"]))
-        if not momentum:
-            move.take(-rate * gradient)
-            return
-        if "momentum_buffer" in state:
-            buffer = momentum * move.arrived(state["momentum_buffer"])
-            buffer.add_(gradient, alpha=1 - group["dampening"])
+        state, momentum, rate = self.state[parameter], float(group["momentum"]), float(group["lr"])
+        euclidean = descent_gradient(parameter, group["maximize"], group["weight_decay"])
+        # As in torch, the first gradient enters the momentum undamped.
+        if momentum and "momentum_buffer" in state:
+            buffer, gain = state["momentum_buffer"], 1 - group["dampening"]
         else:
-            buffer = gradient.clone()
-        direction = gradient.add(buffer, alpha=momentum) if group["nesterov"] else buffer
-        move.take(-rate * direction, [buffer])
-        state["momentum_buffer"] = buffer
+            buffer, gain = torch.zeros_like(parameter), 1
+        if not group["nesterov"] and (fused := FusedStep.prepare(parameter, euclidean, buffer)):
+            fused.take(momentum, gain, -rate)
+        else:
+            move = start_move(parameter)
+            direction = gradient = move.gradient(euclidean)
+            if momentum:
+                buffer = torch.add(momentum * move.arrived(buffer), gradient, alpha=gain)
+                direction = gradient.add(buffer, alpha=momentum) if group["nesterov"] else buffer
+            move.take(-rate * direction, [buffer] if momentum else [])
+        if momentum:
+            state["momentum_buffer"] = buffer
