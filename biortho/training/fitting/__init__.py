@@ -1,0 +1,6 @@
+"""`biortho.fit`: from a matrix of snapshots to a trained model in their units."""
+
+from biortho.training.fitting.driver import FitResult, fit
+from biortho.training.fitting.split import Split
+
+__all__ = ["FitResult", "Split", "fit"]

@@ -1,0 +1,47 @@
+"""Carrying a model from the coordinates it was trained in to the states themselves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from biortho.models.autoencoder import biorthogonal_layers
+from biortho.models.projae import ProjAE
+from biortho.training.fitting.scaling import Scaling
+
+
+@torch.no_grad()
+def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = None) -> ProjAE:
+    """The same maps for states x = center + unit · (basis @ c), where `model` takes the coordinates c.
+
+    Orthonormal columns and a diagonal scaling both keep ΨᵀΦ = I. None stands for the identity.
+    """
+    phi, psi, bias = (tensor.cpu().double().numpy() for tensor in model.outer_layer())
+    if basis is not None:
+        phi, psi, bias = basis @ phi, basis @ psi, basis @ bias
+    if scaling is None:
+        scaling = Scaling(np.zeros(len(bias)), np.ones(len(bias)), np.zeros(len(bias), int))
+    scale = scaling.unit.max()
+    unit = scaling.unit / scale
+    outer = {
+        "center": scaling.center,
+        "scale": np.array(scale),
+        "layers.0.weight": np.stack([phi * unit[:, None], psi / unit[:, None]]),
+        "layers.0.bias": bias * unit,
+    }
+    widths = (len(bias), *model.widths[1:])
+    result = ProjAE(widths, model.method, alpha=model.alpha, seed=0, dtype=model.dtype, device="cpu")
+    result.load_state_dict(model.state_dict() | {name: torch.tensor(value) for name, value in outer.items()})
+    return result
+
+
+def truncation(widths: Sequence[int], method: str, dtype: torch.dtype) -> ProjAE:
+    """The model that keeps its first coordinates and zeroes the rest: in POD coordinates, POD itself.
+
+    It is linear at any depth, because each activation meets its inverse and σ(0) = 0.
+    """
+    model = ProjAE(widths, method, seed=0, dtype=dtype, device="cpu")
+    for layer in biorthogonal_layers(model):
+        leading = torch.eye(layer.n, layer.r, dtype=dtype)
+        layer.set_pair(leading, leading)
+    return model

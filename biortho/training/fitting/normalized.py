@@ -1,0 +1,69 @@
+"""Centred and scaled snapshots, computed tile by tile so that the data is never copied whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+_TILE = 1024
+
+
+@dataclass(frozen=True)
+class Normalized:
+    """The float64 matrix (data[rows] − center) / unit, where `center` and `unit` have shape (n,)."""
+
+    data: np.ndarray
+    rows: np.ndarray
+    center: np.ndarray
+    unit: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.data.shape[1]
+
+    def tiles(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        for rows in blocks(self.shape[0], _TILE):
+            for columns in blocks(self.shape[1], _TILE):
+                tile = self.data[self.rows[rows], columns] - self.center[columns]
+                tile /= self.unit[columns]
+                yield rows, columns, tile
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        product = np.zeros((self.shape[0], matrix.shape[1]))
+        for rows, columns, tile in self.tiles():
+            product[rows] += tile @ matrix[columns]
+        return product
+
+    def transpose_times(self, matrix: np.ndarray) -> np.ndarray:
+        product = np.zeros((self.shape[1], matrix.shape[1]), order="F")  # LAPACK then works in place.
+        for rows, columns, tile in self.tiles():
+            product[columns] += tile.T @ matrix[rows]
+        return product
+
+    def column_means(self, power: int = 1) -> np.ndarray:
+        sums = np.zeros(self.shape[1])
+        for _, columns, tile in self.tiles():
+            sums[columns] += (tile**power).sum(0)
+        return sums / self.shape[0]
+
+    def dense(self, dtype: np.dtype) -> np.ndarray:
+        matrix = np.empty(self.shape, dtype)
+        for rows, columns, tile in self.tiles():
+            matrix[rows, columns] = tile
+        return matrix
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, length, size))
+
+
+def mean_and_deviation(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's mean and standard deviation over `rows`. Both are exact for a constant entry."""
+    first = data[rows[0]].astype(np.float64)
+    # In units of each entry's largest change, no square overflows or vanishes.
+    unit = np.zeros_like(first)
+    for _, columns, tile in Normalized(data, rows, first, np.ones_like(first)).tiles():
+        unit[columns] = np.maximum(unit[columns], np.abs(tile).max(0))
+    unit[unit == 0] = 1
+    mean = first + unit * Normalized(data, rows, first, unit).column_means()
+    return mean, unit * np.sqrt(Normalized(data, rows, mean, unit).column_means(power=2))
