@@ -1,0 +1,1 @@
+"""Numba kernels for narrow networks: arrays in, arrays out. They check nothing and allocate nothing."""
