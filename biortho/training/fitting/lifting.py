@@ -30,7 +30,10 @@ def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = No
         "layers.0.bias": bias * unit,
     }
     widths = (len(bias), *model.widths[1:])
-    result = ProjAE(widths, model.method, alpha=model.alpha, seed=0, dtype=model.dtype, device="cpu")
+    rows = model.rows if basis is None else None
+    result = ProjAE(
+        widths, model.method, alpha=model.alpha, rows=rows, seed=0, dtype=model.dtype, device="cpu"
+    )
     result.load_state_dict(model.state_dict() | {name: torch.tensor(value) for name, value in outer.items()})
     return result
 
