@@ -1,0 +1,89 @@
+"""The vectors of times and positions that a file holds beside its snapshots."""
+
+from os.path import commonprefix
+
+import numpy as np
+
+from biortho.errors import InputError
+from biortho.experiments.snapshots import names
+from biortho.experiments.snapshots.entries import Entry
+from biortho.experiments.snapshots.memory import require_room
+from biortho.experiments.snapshots.request import NONE, Request
+from biortho.experiments.snapshots.wording import listed, quoted
+
+
+class Coordinates:
+    """Finds the coordinate vectors that belong to an array, by their names and lengths."""
+
+    def __init__(self, found: list[Entry], request: Request) -> None:
+        self._request = request
+        real = [entry for entry in found if entry.is_numeric and not entry.is_complex]
+        vectors = [entry for entry in real if entry.is_vector]
+        self._space = _by_number([entry for entry in vectors if names.is_space(names.leaf(entry.name))])
+        if request.times in (None, NONE):
+            times = [entry for entry in vectors if self._looks_like_time(entry)]
+        else:
+            times = [entry for entry in vectors if request.times in (entry.name, names.leaf(entry.name))]
+            if not times:
+                others = (
+                    f"Its vectors are {listed(entry.describe() for entry in vectors)}." if vectors else ""
+                )
+                raise InputError(f"The file has no vector {quoted(str(request.times))} for --times. {others}")
+        self._all_times = set(times)
+        self._times = _by_number([] if request.times == NONE else times)
+
+    def is_time(self, entry: Entry) -> bool:
+        return entry in self._all_times
+
+    def time_vectors(self, array: Entry) -> list[Entry]:
+        return _near(array, self._times)
+
+    def time_axes(self, array: Entry) -> dict[int, Entry]:
+        """The axes that are as long as a vector of times, each with the closest such vector."""
+        axes: dict[int, Entry] = {}
+        for vector in self.time_vectors(array):
+            for axis in array.long_axes:
+                if array.shape[axis] == vector.size:
+                    axes.setdefault(axis, vector)
+        return axes
+
+    def space_axes(self, array: Entry, among: list[int]) -> dict[int, Entry]:
+        """Give each axis a vector of positions of its length, and each vector to one axis."""
+        vectors = _near(array, self._space)
+        axes: dict[int, Entry] = {}
+        for axis in among:
+            label = array.axis_labels[axis] if array.axis_labels else ""
+            fitting = [v for v in vectors if v.size == array.shape[axis] and v not in axes.values()]
+            if fitting:
+                axes[axis] = min(fitting, key=lambda vector: names.leaf(vector.name) != label)
+        return axes
+
+    def load(self, vector: Entry) -> np.ndarray:
+        require_room(vector.describe(), 8 * vector.size, self._request.max_memory)
+        return vector.load().ravel()
+
+    def _looks_like_time(self, vector: Entry) -> bool:
+        name = names.leaf(vector.name)
+        if names.is_time(name):
+            return True
+        return names.may_be_time(name) and bool(np.all(np.diff(self.load(vector)) > 0))
+
+
+def _by_number(vectors: list[Entry]) -> dict[tuple[float, ...], list[Entry]]:
+    groups: dict[tuple[float, ...], list[Entry]] = {}
+    for vector in vectors:
+        groups.setdefault(names.numbers_in(vector.name), []).append(vector)
+    return groups
+
+
+def _near(array: Entry, vectors: dict[tuple[float, ...], list[Entry]]) -> list[Entry]:
+    """`run2/u` goes with `run2/t`, else with `t`, and never with `run1/t`."""
+    numbers = names.numbers_in(array.name)
+    for count in range(len(numbers), -1, -1):
+        if group := [vector for vector in vectors.get(numbers[:count], ()) if vector is not array]:
+            return sorted(group, key=lambda vector: -len(commonprefix([_owner(vector), _owner(array)])))
+    return []
+
+
+def _owner(entry: Entry) -> str:
+    return entry.name[: max(entry.name.rfind("/"), entry.name.rfind(".")) + 1]

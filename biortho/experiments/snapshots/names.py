@@ -1,0 +1,74 @@
+"""What the names of arrays and columns say about their contents."""
+
+import re
+
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|\sin\s.*)$")
+_TIME = re.compile(
+    r"(t|tt|ts|time|times|zeit|temps|tiempo|tempo|timestamps?|date|datetime|date_time|seconds|elapsed)"
+    r"|(t|time)_?(s|ms|us|ns|secs?|seconds|min|h|hours|days|span|out|vec|vector|vals|values|eval|star|grid"
+    r"|points|data|train|test|coordinate|array|domain|stamps?)"
+    r"|(elapsed|sim|simulation|flow|physical|solution)_?time"
+)
+_SPACE = re.compile(
+    r"(x|xx|y|yy|z|zz|r|theta)(_?(s|star|grid|vec|vals|coords?|coordinates?|mesh))?"
+    r"|space|grid|mesh|nodes|coords?|coordinates|lat|latitude|lon|longitude|depth|level|position"
+)
+_COUNTER = re.compile(r"index|idx|unnamed:_0|#|no\.?|nr\.?|row|step|time_?step|iter|iteration|frame|sample")
+_RUN_WORDS = "trajectory|trajectories|traj|run|case|sim|simulation|episode|trial|experiment|realization|seed"
+_TRAJECTORY = re.compile(rf"({_RUN_WORDS})s?(_?(id|index|idx|no|number|name))?")
+_NUMBERED_RUN = re.compile(rf"(?<![a-z])({_RUN_WORDS})s?[_ -]?\d")
+_NUMBERED_STEP = re.compile(r"(?<![a-z])(step|timestep|time|frame|snap|snapshot|iter|iteration)[_ =-]?\d")
+_SNAPSHOTS = re.compile(r"snapshots?|snapshot_matrix|states")
+
+
+def is_time(name: str) -> bool:
+    """A capital T is a temperature as often as a time: see `may_be_time`."""
+    return _TIME.fullmatch(_word(name)) is not None and not re.match(r"T(?![A-Za-z])", name.strip())
+
+
+def may_be_time(name: str) -> bool:
+    return _TIME.fullmatch(_word(name)) is not None
+
+
+def is_space(name: str) -> bool:
+    return _SPACE.fullmatch(_word(name)) is not None
+
+
+def is_counter(name: str) -> bool:
+    return _COUNTER.fullmatch(_word(name)) is not None
+
+
+def is_trajectory(name: str) -> bool:
+    return _TRAJECTORY.fullmatch(_word(name)) is not None
+
+
+def is_snapshots(name: str) -> bool:
+    return _SNAPSHOTS.fullmatch(_word(name)) is not None
+
+
+def numbers_runs(path: str) -> bool:
+    """As in `run_3`, `runs{3}`, `data(3).u` and `0003/u`."""
+    return bool(_NUMBERED_RUN.search(path.lower()) or re.search(r"\d[})]|\d/", path))
+
+
+def numbers_steps(path: str) -> bool:
+    """As in `step_0040/u`."""
+    return _NUMBERED_STEP.search(path.lower()) is not None
+
+
+def leaf(path: str) -> str:
+    """The array's own name, without its groups, structs and number."""
+    return re.split(r"[/.]", re.sub(r"(\{\d+\})+$|_?\d+$", "", path))[-1]
+
+
+def numbers_in(path: str) -> tuple[float, ...]:
+    return tuple(float(digits) for digits in re.findall(r"\d+(?:\.\d+)?", path))
+
+
+def family(path: str) -> str:
+    """The pattern that this name shares with those that differ from it in their numbers."""
+    return re.sub(r"\d+(?:\.\d+)?", "*", path)
+
+
+def _word(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", _UNIT.sub("", name.strip()).lower())

@@ -1,0 +1,103 @@
+"""The caller's options, checked, and the notes gathered while reading."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+
+from biortho.errors import InputError
+
+NONE = "none"
+EACH_ARRAY = "arrays"
+_AXIS_WORDS = {"rows": 0, "row": 0, "first": 0, "columns": 1, "column": 1, "cols": 1, "last": -1}
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+
+
+@dataclass
+class Request:
+    """The arguments of `read_snapshots`, each in one spelling. None leaves the choice to the reader."""
+
+    variables: tuple[str, ...]
+    time_axis: int | str | None
+    times: str | None
+    trajectory_axis: int | str | None
+    trajectory_column: str | None
+    ignore_columns: tuple[str, ...]
+    header: bool | None
+    skip_rows: int
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    max_memory: float
+    state_size: int | None
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def refuse(self, options: Sequence[str], reason: str) -> None:
+        """An option that cannot act is an error: the user expects something of it."""
+        for option in options:
+            value = getattr(self, option)
+            if value not in (None, (), NONE) and (option, value) != ("skip_rows", 0):
+                flag = "variable" if option == "variables" else option.replace("_", "-")
+                raise InputError(f"--{flag} does not apply, because {reason}.")
+
+
+def as_names(value: str | int | Sequence[str | int] | None) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    items = value if isinstance(value, Sequence) and not isinstance(value, str) else str(value).split(",")
+    return tuple(name for item in items if (name := str(item).strip()))
+
+
+def as_time_axis(value: int | str | None) -> int | str | None:
+    if value is None or value == EACH_ARRAY:
+        return value
+    if str(value).lower() in _AXIS_WORDS:
+        return _AXIS_WORDS[str(value).lower()]
+    return _as_integer(value, "--time-axis takes rows, columns, first, last, arrays or an axis number")
+
+
+def as_trajectory_axis(value: int | str | None) -> int | str | None:
+    if value is None or value == NONE:
+        return value
+    return _as_integer(value, "--trajectory-axis takes an axis number or none")
+
+
+def as_count(value: int, option: str, least: int) -> int:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{option} takes a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def as_delimiter(value: str | None) -> str | None:
+    mark = None if value is None else _DELIMITERS.get(value, value)
+    if mark is not None and (len(mark) != 1 or mark.isalnum() or mark in '.+-"\r\n'):
+        raise InputError(f"--delimiter takes comma, semicolon, tab, space or one sign, got {value!r}.")
+    return mark
+
+
+def as_decimal(value: str | None) -> str | None:
+    if value is not None and value not in _DECIMALS:
+        raise InputError(f"--decimal takes point or comma, got {value!r}.")
+    return None if value is None else _DECIMALS[value]
+
+
+def as_encoding(value: str | None) -> str | None:
+    if value is None:
+        return None
+    try:
+        "".encode(value)  # Refuses codecs that are not for text, as well.
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding takes a name such as utf-8 or cp1252, got {value!r}.") from None
+    return codecs.lookup(value).name
+
+
+def _as_integer(value: int | str, expectation: str) -> int:
+    try:
+        return int(str(value))
+    except ValueError:
+        raise InputError(f"{expectation}, got {value!r}.") from None
