@@ -2,12 +2,14 @@
 
 from biortho.dynamics.gradients import GradientSamples, sample_gradients
 from biortho.dynamics.integrate import Trajectories, rk4_step, simulate
+from biortho.dynamics.linear import LinearSystem
 from biortho.dynamics.polynomial import Polynomial
 from biortho.dynamics.system import System
 from biortho.dynamics.vortex import VortexShedding, vortex_data
 
 __all__ = [
     "GradientSamples",
+    "LinearSystem",
     "Polynomial",
     "System",
     "Trajectories",

@@ -1,0 +1,87 @@
+"""Linear time-invariant systems."""
+
+from typing import Any
+
+import scipy.sparse
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from biortho.dynamics.integrate import Trajectories, as_real, simulate
+from biortho.dynamics.polynomial import Polynomial
+from biortho.dynamics.system import System
+from biortho.errors import InputError
+
+# Beyond this many entries, torch's matrix product beats the kernels' list of terms.
+_MOST_TERMS = 10_000
+
+
+class LinearSystem(System):
+    """dx/dt = Ax + Bu, y = Cx. The matrices may be sparse, and are kept dense in float64.
+
+    A vector stands for the one column of B or the one row of C. Without B there are no inputs,
+    and without C the output is the state.
+    """
+
+    def __init__(self, a: Any, b: Any = None, c: Any = None) -> None:
+        self.a = _dense(a, "A")
+        if self.a.ndim != 2 or not 0 < len(self.a) == self.a.shape[1]:
+            raise InputError(f"A must be a square matrix, got shape {tuple(self.a.shape)}.")
+        n = len(self.a)
+        self.b = self.a.new_zeros(n, 0) if b is None else _dense(b, "B")
+        self.c = torch.eye(n).to(self.a) if c is None else _dense(c, "C")
+        self.b = self.b[:, None] if self.b.ndim == 1 else self.b
+        self.c = self.c[None] if self.c.ndim == 1 else self.c
+        if self.b.ndim != 2 or len(self.b) != n:
+            raise InputError(f"B must have {n} rows, as A does; got shape {tuple(self.b.shape)}.")
+        if self.c.ndim != 2 or self.c.shape[1] != n:
+            raise InputError(f"C must have {n} columns, as A does; got shape {tuple(self.c.shape)}.")
+        self._observes_state = c is None
+
+    def f(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        drift = x @ self.a.to(x).mT
+        return drift if u is None else drift + u @ self.b.to(x).mT
+
+    def g(self, x: Tensor) -> Tensor:
+        return x if self._observes_state else x @ self.c.to(x).mT
+
+    @property
+    def observes_state(self) -> bool:
+        return self._observes_state and type(self).g is LinearSystem.g
+
+    def polynomial(self) -> Polynomial | None:
+        matrix = torch.cat([self.a, self.b], dim=1)
+        if type(self).f is not LinearSystem.f or matrix.count_nonzero() > _MOST_TERMS:
+            return None
+        terms = ((i, float(matrix[i, j]), [j]) for i, j in matrix.nonzero().tolist())
+        return Polynomial.from_terms(*self.b.shape, terms)
+
+    def impulse_response(self, dt: float, steps: int) -> Trajectories:
+        """One trajectory per input, each from its column of B."""
+        if not self.b.numel():
+            raise InputError("An impulse response needs inputs, and this system has no B.")
+        return simulate(self, self.b.mT, dt, steps)
+
+    def frequency_response(self, omega: Tensor | ArrayLike) -> Tensor:
+        """C(iωI - A)⁻¹B, of shape (frequencies, outputs, inputs)."""
+        a, b, c = (matrix.to(torch.complex128) for matrix in (self.a, self.b, self.c))
+        identity = torch.eye(len(a)).to(a)
+        frequencies = as_real(omega, "omega").flatten().tolist()
+        return torch.stack([c @ torch.linalg.solve(1j * w * identity - a, b) for w in frequencies])
+
+    def projected(self, phi: Tensor, psi: Tensor) -> "LinearSystem":
+        """The Petrov-Galerkin model (ΨᵀAΦ, ΨᵀB, CΦ), for a pair with ΨᵀΦ = I."""
+        phi, psi = _dense(phi, "Φ"), _dense(psi, "Ψ")
+        if phi.ndim != 2 or phi.shape != psi.shape or len(phi) != len(self.a):
+            raise InputError(
+                f"Φ and Ψ need shape ({len(self.a)}, r), got {tuple(phi.shape)} and {tuple(psi.shape)}."
+            )
+        return LinearSystem(psi.mT @ self.a @ phi, psi.mT @ self.b, self.c @ phi)
+
+
+def _dense(matrix: Any, name: str) -> Tensor:
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    elif isinstance(matrix, Tensor):
+        matrix = matrix.detach().to_dense()
+    return as_real(matrix, name).to("cpu", torch.float64, copy=True)
