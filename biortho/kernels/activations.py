@@ -1,4 +1,4 @@
-"""The activations on packs, each with its first two derivatives."""
+"""The activations on slices of packs, each with its first two derivatives."""
 
 import math
 from functools import cache
@@ -9,28 +9,30 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from biortho.kernels.jit import inlined
-from biortho.kernels.simd import spread
+from biortho.kernels.simd import spread_slice
 
 LINEAR, SIGMA_PLUS, SIGMA_MINUS, GELU = range(4)
 _PIVOT = 3.5
 
+# A function's value, slope and curvature.
+Jet = tuple[Any, Any, Any]
 
-def hyperbola_constants(gain: float, shift: float, slope: float, width: float, dtype: Any) -> np.ndarray:
-    """The four numbers of `models.activations.Hyperbola`, as `hyperbola` reads them."""
-    return np.array([shift, slope, width, math.hypot(1, shift), gain, -gain, width**-2], dtype)
+
+def hyperbola_constants(numbers: tuple[float, ...], dtype: Any) -> np.ndarray:
+    """From the numbers of `models.activations.Hyperbola`: the arguments of `hyperbola`, then σ₋'s gain."""
+    gain, shift, slope, width = numbers
+    return np.array([gain, shift, slope, width, math.hypot(1, shift), -gain], dtype)
 
 
 @inlined
-def hyperbola(x: Any, constants: np.ndarray, kind: int) -> tuple[Any, Any, Any]:
-    shift, slope, width = constants[0], constants[1], constants[2]
-    gain = spread(constants, 4 + kind - SIGMA_PLUS)
+def hyperbola(x: Any, gain: Any, shift: Any, slope: Any, width: Any, root_at_zero: Any) -> Jet:
     w = gain * x - shift
     root = math.sqrt(w * w + 1)
-    total = root + constants[3]
+    total = root + root_at_zero
     # One division serves for both 1 / root and 1 / total.
     both = width / (root * total)
     steep = both * total
-    curvature = gain * steep * steep * steep * constants[6]
+    curvature = gain / (width * width) * steep * steep * steep
     return x * (slope + (w - shift) * both * root), slope + w * steep, curvature
 
 
@@ -53,14 +55,14 @@ def gelu_constants(dtype: Any) -> np.ndarray:
 
 
 @inlined
-def gelu(x: Any, constants: np.ndarray) -> tuple[Any, Any, Any]:
-    t = min(math.fabs(x), spread(constants, 0))
+def gelu(x: Any, constants: np.ndarray) -> Jet:
+    t = min(math.fabs(x), spread_slice(constants, 0))
     y, s = t * t * (1 / 32), (t - _PIVOT) / (t + _PIVOT)
     terms = len(constants) // 2
-    bell, ratio = spread(constants, 1), spread(constants, 1 + terms)
+    bell, ratio = spread_slice(constants, 1), spread_slice(constants, 1 + terms)
     for k in range(2, terms + 1):
-        bell = bell * y + spread(constants, k)
-        ratio = ratio * s + spread(constants, k + terms)
+        bell = bell * y + spread_slice(constants, k)
+        ratio = ratio * s + spread_slice(constants, k + terms)
     for _ in range(4):
         bell = bell * bell
     below = 0.5 + math.copysign(0.5 - bell * ratio, x)

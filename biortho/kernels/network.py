@@ -8,9 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from biortho.kernels.activations import GELU, LINEAR, gelu, hyperbola
+from biortho.kernels.activations import GELU, LINEAR, SIGMA_PLUS, Jet, gelu, hyperbola
 from biortho.kernels.jit import helper, inlined, kernel
-from biortho.kernels.simd import add_to_sum, entry, load, packs, spread, store, zero_pack
+from biortho.kernels.simd import (
+    SLICES,
+    add_to_sum,
+    entry,
+    load,
+    load_slice,
+    packs,
+    spread,
+    spread_slice,
+    store,
+    store_slice,
+    zero_pack,
+)
 
 # The columns of a chain, which has one row per layer.
 INPUTS, OUTPUTS, START, ACTIVATION = range(4)
@@ -39,35 +51,56 @@ class Tape(NamedTuple):
 
 
 @inlined
-def _dot(total: Any, weights: np.ndarray, start: int, units: np.ndarray, first: int, count: int) -> Any:
-    for j in range(count):
-        total += spread(weights, start + j) * load(units, first + j)
-    return total
+def _affine(weights: np.ndarray, at: int, tape: Tape, first: int, out: int, end: int, tangents: bool) -> None:
+    """c + Wx, and Wv, from the units first..out to the units out..end."""
+    for i in range(out, end):
+        x, v = spread(weights, at), zero_pack(weights)
+        if tangents:
+            for j in range(first, out):
+                weight = spread(weights, at + 1 + j - first)
+                x += weight * load(tape.value, j)
+                v += weight * load(tape.tangent, j)
+            store(tape.tangent, i, v)
+        else:
+            for j in range(first, out):
+                x += spread(weights, at + 1 + j - first) * load(tape.value, j)
+        store(tape.value, i, x)
+        at += out - first + 1
+
+
+@inlined
+def _record(tape: Tape, k: int, activation: Jet, tangents: bool) -> None:
+    value, slope, curvature = activation
+    store_slice(tape.value, k, value)
+    store_slice(tape.slope, k, slope)
+    if tangents:
+        v = load_slice(tape.tangent, k)
+        store_slice(tape.tangent, k, slope * v)
+        store_slice(tape.bend, k, curvature * v)
+
+
+@inlined
+def _activate(kind: int, constants: np.ndarray, tape: Tape, out: int, end: int, tangents: bool) -> None:
+    if kind == GELU:
+        for k in range(out * SLICES, end * SLICES):
+            _record(tape, k, gelu(load_slice(tape.value, k), constants), tangents)
+    elif kind != LINEAR:
+        gain = spread_slice(constants, 0 if kind == SIGMA_PLUS else 5)
+        shift, slope, width, root = constants[1], constants[2], constants[3], constants[4]
+        for k in range(out * SLICES, end * SLICES):
+            _record(tape, k, hyperbola(load_slice(tape.value, k), gain, shift, slope, width, root), tangents)
 
 
 @helper
 def forward(chain: np.ndarray, network: Network, tape: Tape, tangents: bool) -> None:
     """Fill the tape from its input rows."""
-    weights, first = network.weights, 0
+    first = np.intp(0)
     for layer in range(len(chain)):
-        inputs, kind = entry(chain, layer, INPUTS), entry(chain, layer, ACTIVATION)
-        start = entry(chain, layer, START)
-        for unit in range(first + inputs, first + inputs + entry(chain, layer, OUTPUTS)):
-            x = _dot(spread(weights, start), weights, start + 1, tape.value, first, inputs)
-            if kind == LINEAR:
-                value, slope, curvature = x, zero_pack(weights) + 1, zero_pack(weights)
-            elif kind == GELU:
-                value, slope, curvature = gelu(x, network.constants)
-            else:
-                value, slope, curvature = hyperbola(x, network.constants, kind)
-            store(tape.value, unit, value)
-            store(tape.slope, unit, slope)
-            if tangents:
-                v = _dot(zero_pack(weights), weights, start + 1, tape.tangent, first, inputs)
-                store(tape.tangent, unit, slope * v)
-                store(tape.bend, unit, curvature * v)
-            start += inputs + 1
-        first += inputs
+        out = first + entry(chain, layer, INPUTS)
+        end = out + entry(chain, layer, OUTPUTS)
+        _affine(network.weights, entry(chain, layer, START), tape, first, out, end, tangents)
+        _activate(entry(chain, layer, ACTIVATION), network.constants, tape, out, end, tangents)
+        first = out
 
 
 @helper
@@ -76,35 +109,41 @@ def backward(chain: np.ndarray, network: Network, tape: Tape, tangents: bool) ->
     weights, sums, end = network.weights, network.sums, len(tape.value)
     by_value, by_tangent = tape.value_gradient, tape.tangent_gradient
     for layer in range(len(chain) - 1, -1, -1):
-        inputs, outputs = entry(chain, layer, INPUTS), entry(chain, layer, OUTPUTS)
-        start, out = entry(chain, layer, START), end - outputs
-        for i in range(outputs):
-            slope = load(tape.slope, out + i)
-            delta = slope * load(by_value, out + i)
+        inputs, out = entry(chain, layer, INPUTS), end - entry(chain, layer, OUTPUTS)
+        start = at = entry(chain, layer, START)
+        curved = entry(chain, layer, ACTIVATION) != LINEAR
+        for i in range(out, end):
+            delta = load(by_value, i)
+            if curved:
+                delta *= load(tape.slope, i)
             if tangents:
-                delta += load(tape.bend, out + i) * load(by_tangent, out + i)
-                store(by_tangent, out + i, slope * load(by_tangent, out + i))
-            store(by_value, out + i, delta)
-            add_to_sum(sums, start + i * (inputs + 1), delta)
+                turn = load(by_tangent, i)
+                if curved:
+                    delta += load(tape.bend, i) * turn
+                    turn *= load(tape.slope, i)
+                    store(by_tangent, i, turn)
+                for j in range(inputs):
+                    x, v = load(tape.value, out - inputs + j), load(tape.tangent, out - inputs + j)
+                    add_to_sum(sums, at + 1 + j, delta * x + turn * v)
+            else:
+                for j in range(inputs):
+                    add_to_sum(sums, at + 1 + j, delta * load(tape.value, out - inputs + j))
+            store(by_value, i, delta)
+            add_to_sum(sums, at, delta)
+            at += inputs + 1
         for j in range(inputs):
-            unit, at = out - inputs + j, start + 1 + j
-            x, x_gradient = load(tape.value, unit), zero_pack(weights)
+            at, x_gradient, v_gradient = start + 1 + j, zero_pack(weights), zero_pack(weights)
             if tangents:
-                v, v_gradient = load(tape.tangent, unit), zero_pack(weights)
                 for i in range(out, end):
-                    delta, turn = load(by_value, i), load(by_tangent, i)
-                    x_gradient += spread(weights, at) * delta
-                    v_gradient += spread(weights, at) * turn
-                    add_to_sum(sums, at, delta * x + turn * v)
+                    x_gradient += spread(weights, at) * load(by_value, i)
+                    v_gradient += spread(weights, at) * load(by_tangent, i)
                     at += inputs + 1
-                store(by_tangent, unit, v_gradient)
+                store(by_tangent, out - inputs + j, v_gradient)
             else:
                 for i in range(out, end):
-                    delta = load(by_value, i)
-                    x_gradient += spread(weights, at) * delta
-                    add_to_sum(sums, at, delta * x)
+                    x_gradient += spread(weights, at) * load(by_value, i)
                     at += inputs + 1
-            store(by_value, unit, x_gradient)
+            store(by_value, out - inputs + j, x_gradient)
         end = out
 
 

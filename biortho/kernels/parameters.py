@@ -17,7 +17,7 @@ from biortho.kernels.simd import entry, take_sum
 # Copies of the parameter vector. FREE is one where an entry is trained, and zero where it is held.
 VALUE, GRADIENT, MEAN, SQUARE, STEP, FREE, SCRATCH = range(7)
 COPIES = 7
-# The columns of `layers`: widths, first rows in `grid` and `work`, and first entries in `flat` and the weights.
+# The columns of `layers`: widths, first rows in `grid` and `work`, first entries in `flat` and the weights.
 N, R, PAIR_ROW, WORK_ROW, BIAS, ENCODER, DECODER = range(7)
 
 

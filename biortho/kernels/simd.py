@@ -2,7 +2,7 @@
 
 Widths are known only at run time, and loops of three are too short for the compiler to vectorize. Instead
 a *pack* holds one number for each of many samples, and a *quad* holds four entries of a matrix row.
-LLVM splits both into whatever registers the processor has.
+A *slice* is the part of a pack that fills one register. Long formulas take slices, or they would spill.
 """
 
 import math
@@ -14,11 +14,19 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-PACK_BYTES = 256
-# Sums over samples are kept in narrower vectors, which are reduced to one number once per batch.
-SUM_BYTES = 64
+
+def _register_bytes() -> int:
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+SLICE_BYTES = _register_bytes()
+# Four independent registers hide the latency of a multiplication.
+SLICES = 4
+PACK_BYTES = SLICES * SLICE_BYTES
 QUAD = 4
 _FLAGS = ("contract", "nsz")
 
@@ -50,7 +58,7 @@ class _VectorModel(models.PrimitiveModel):
         )
 
 
-def _pack_of(array: Any, size: int = PACK_BYTES) -> Vector:
+def _vector_of(array: Any, size: int = PACK_BYTES) -> Vector:
     return Vector(array.dtype, 8 * size // array.dtype.bitwidth)
 
 
@@ -74,52 +82,68 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
     return [_widened(context, builder, value, kind, signature.return_type) for value, kind in pairs]
 
 
+def _keep_loops_rolled(builder: Any) -> None:
+    """Unrolling a loop of three costs more at its entry than it saves, and is slow to compile."""
+    builder.function.attributes.add("optsize")
+
+
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+    _keep_loops_rolled(builder)
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(builder.bitcast(data, context.get_value_type(vector).as_pointer()), [values[1]])
 
 
 def _entry_pointer(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
+    _keep_loops_rolled(builder)
     array = context.make_array(signature.args[0])(context, builder, values[0])
     return cgutils.get_item_pointer(context, builder, signature.args[0], array, values[1 : 1 + count])
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    """The pack in a row of an array from `packs`."""
+def _accessors(size: int) -> tuple[Any, Any, Any]:
+    """Functions that see an array as a sequence of vectors of `size` bytes."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values, _pack_of(array)), align=4)
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        kind = _vector_of(array, size)
 
-    return _pack_of(array)(array, types.intp), build
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_row_pointer(context, builder, signature, values, kind), align=4)
+
+        return kind(array, types.intp), build
+
+    @intrinsic
+    def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+        """Write a vector, or a scalar into every lane."""
+        kind = _vector_of(array, size)
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            vector = _widened(context, builder, values[2], value, kind)
+            builder.store(vector, _row_pointer(context, builder, signature, values, kind), align=4)
+
+        return types.void(array, types.intp, value), build
+
+    @intrinsic
+    def spread(typing: Any, array: Any, index: Any) -> Any:
+        """A vector with the one number array[index] in every lane."""
+        kind = _vector_of(array, size)
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            scalar = builder.load(_entry_pointer(context, builder, signature, values, 1))
+            return _widened(context, builder, scalar, array.dtype, kind)
+
+        return kind(array, types.intp), build
+
+    return load, store, spread
 
 
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """Put a pack, or a scalar in every lane, into a row."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pack = _widened(context, builder, values[2], value, _pack_of(array))
-        builder.store(pack, _row_pointer(context, builder, signature, values, _pack_of(array)), align=4)
-
-    return types.void(array, types.intp, value), build
-
-
-@intrinsic
-def spread(typing: Any, array: Any, index: Any) -> Any:
-    """A pack with array[index] in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scalar = builder.load(_entry_pointer(context, builder, signature, values, 1))
-        return _widened(context, builder, scalar, array.dtype, _pack_of(array))
-
-    return _pack_of(array)(array, types.intp), build
+load, store, spread = _accessors(PACK_BYTES)
+load_slice, store_slice, spread_slice = _accessors(SLICE_BYTES)
 
 
 @intrinsic
 def zero_pack(typing: Any, array: Any) -> Any:
     """A pack of zeros in the array's precision."""
-    return _pack_of(array)(array), lambda context, *_: context.get_value_type(_pack_of(array))(None)
+    return _vector_of(array)(array), lambda context, *_: context.get_value_type(_vector_of(array))(None)
 
 
 def _folded(builder: Any, vector: Any, count: int) -> Any:
@@ -131,10 +155,10 @@ def _folded(builder: Any, vector: Any, count: int) -> Any:
 
 @intrinsic
 def add_to_sum(typing: Any, sums: Any, row: Any, value: Any) -> Any:
-    """Add all lanes of a pack to a row of `packs(..., SUM_BYTES)`."""
+    """Add all lanes of a pack to a row of `packs(..., SLICE_BYTES)`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        narrow = _pack_of(sums, SUM_BYTES)
+        narrow = _vector_of(sums, SLICE_BYTES)
         pointer = _row_pointer(context, builder, signature, values, narrow)
         part = _folded(builder, values[2], narrow.count)
         total = builder.fadd(builder.load(pointer, align=4), part, flags=(*_FLAGS, "reassoc"))
@@ -148,7 +172,7 @@ def take_sum(typing: Any, sums: Any, row: Any) -> Any:
     """The total that `add_to_sum` gathered in a row, which is set back to zero."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, values, _pack_of(sums, SUM_BYTES))
+        pointer = _row_pointer(context, builder, signature, values, _vector_of(sums, SLICE_BYTES))
         vector = builder.load(pointer, align=4)
         builder.store(vector.type(None), pointer, align=4)
         return builder.extract_element(_folded(builder, vector, 1), ir.IntType(32)(0))

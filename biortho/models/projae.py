@@ -127,7 +127,8 @@ class ProjAE(Autoencoder):
         phi, psi = layers[0].pair()
         inner = [(*layer.pair(), bias) for layer, bias in zip(layers[1:], biases, strict=True)]
         at_rest = self.center.new_zeros(self.widths[-1])
-        for stage in [*self._decoder(inner), self.activation]:
+        stages: list[Stage] = [*self._decoder(inner), self.activation]
+        for stage in stages:
             at_rest, _ = stage(at_rest, None)
         target = (self.equilibrium.to(self.center) - self._origin()) / self.scale
         return [(phi, psi, target - at_rest @ phi.mT), *inner]

@@ -35,24 +35,29 @@ class CompiledModel(Autoencoder):
         return self._maps
 
     def _stage(self, chain: np.ndarray) -> Stage:
-        network, tape, outputs = (
-            self.packed.network,
-            Tape.for_chain(chain, self.packed.dtype),
-            chain[-1, OUTPUTS],
-        )
+        tape, outputs = Tape.for_chain(chain, self.packed.dtype), int(chain[-1, OUTPUTS])
 
         def run(source: np.ndarray, target: np.ndarray, reverse: bool) -> None:
-            apply_chain(chain, network, tape, source, target, reverse)
+            apply_chain(chain, self.packed.network, tape, source, target, reverse)
 
         def stage(x: Tensor, v: Tensor | None) -> tuple[Tensor, Tensor | None]:
             points = x[None] if v is None else torch.stack(torch.broadcast_tensors(x, v))
             source = points.reshape(len(points), -1, x.shape[-1]).to(self.dtype).contiguous()
-            # Autograd calls `backward` only if some argument wants a gradient.
-            anchor = torch.empty(0, requires_grad=self.learning)
-            results = _Chain.apply(source, anchor, run, outputs).reshape(*points.shape[:-1], outputs)
+            if torch.is_grad_enabled():
+                # Autograd calls `backward` only if some argument wants a gradient.
+                target = _Chain.apply(source, torch.empty(0, requires_grad=self.learning), run, outputs)
+            else:
+                target = _evaluate(source, run, outputs)
+            results = target.reshape(*points.shape[:-1], outputs)
             return results[0], None if v is None else results[1]
 
         return stage
+
+
+def _evaluate(source: Tensor, run: Callable[..., None], outputs: int) -> Tensor:
+    target = source.new_empty(*source.shape[:2], outputs)
+    run(source.detach().numpy(), target.numpy(), False)
+    return target
 
 
 class _Chain(torch.autograd.Function):
@@ -60,11 +65,9 @@ class _Chain(torch.autograd.Function):
     def forward(
         context: Any, source: Tensor, anchor: Tensor, run: Callable[..., None], outputs: int
     ) -> Tensor:
-        target = source.new_empty(*source.shape[:2], outputs)
-        run(source.detach().numpy(), target.numpy(), False)
         context.save_for_backward(source)
         context.run = run
-        return target
+        return _evaluate(source, run, outputs)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

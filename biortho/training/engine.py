@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
 from biortho.models.samples import Samples
+from biortho.training.recipe import Recipe
 from biortho.training.schedule import Plan
 
 
@@ -29,6 +30,8 @@ class Engine(Protocol):
 
     name: str
     model: Autoencoder
+
+    def __init__(self, model: Autoencoder, problem: Problem, recipe: Recipe) -> None: ...
 
     def advance(self, plan: Plan) -> None:
         """Take the planned steps, or raise `Diverged`."""

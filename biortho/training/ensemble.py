@@ -129,7 +129,7 @@ def make_problem(
             value = loss(model, converted[-1][: samples.group].to(model.dtype, model.center.device))
         if not isinstance(value, torch.Tensor) or value.ndim:
             raise InputError("a loss must return a tensor without dimensions: the mean over its samples")
-    return Problem(loss, *converted)
+    return Problem(loss, converted[0], converted[1])
 
 
 def _train_here(

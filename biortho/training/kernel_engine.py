@@ -103,9 +103,11 @@ class KernelEngine(HybridEngine):
             float(model.scale),
             np.column_stack([f.rows, f.factors]),
             f.coefficients.astype(dtype),
-            packs(self._training.shape[1], dtype),
-            *(packs(n + f.inputs + 1, dtype) for _ in range(2)),
-            *(Tape.for_chain(chain, dtype) for _ in range(2)),
+            samples=packs(self._training.shape[1], dtype),
+            variables=packs(n + f.inputs + 1, dtype),
+            variable_gradients=packs(n + f.inputs + 1, dtype),
+            first=Tape.for_chain(chain, dtype),
+            second=Tape.for_chain(chain, dtype),
         )
 
     def advance(self, plan: Plan) -> None:
@@ -118,7 +120,7 @@ class KernelEngine(HybridEngine):
             self._loss,
             self._settings,
             self._training,
-            np.require(batches, np.int64, "CW"),
+            np.require(batches, np.int64, ["C", "W"]),
             plan.rates,
             plan.ramps,
             self._count,
@@ -157,16 +159,18 @@ class LineSearchEngine(TorchEngine):
 
 def _settings(recipe: Recipe, dtype: torch.dtype) -> steps.Settings:
     adam = steps.ADAM_SCALAR if recipe.second_moment == "scalar" else steps.ADAM_ENTRYWISE
-    numbers = (
-        *recipe.betas,
-        recipe.eps,
-        recipe.clip or math.inf,
-        recipe.outer_rate,
-        recipe.beta,
-        recipe.frobenius,
+    # Numba would compile anew for a whole number in place of a float.
+    return steps.Settings(
+        rule=steps.SGD if recipe.optimizer == "sgd" else adam,
+        beta1=float(recipe.betas[0]),
+        beta2=float(recipe.betas[1]),
+        eps=float(recipe.eps),
+        clip=float(recipe.clip or math.inf),
+        outer_rate=float(recipe.outer_rate),
+        beta=float(recipe.beta),
+        frobenius=float(recipe.frobenius),
+        tolerance=4 * torch.finfo(dtype).eps,
     )
-    tolerance = 4 * torch.finfo(dtype).eps
-    return steps.Settings(steps.SGD if recipe.optimizer == "sgd" else adam, *map(float, numbers), tolerance)
 
 
 def _table(samples: Samples, kind: int, inputs: int) -> np.ndarray:

@@ -59,7 +59,8 @@ class Record:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Record":
-        return cls(**state | {"history": History(**state["history"])})
+        fields: dict[str, Any] = state | {"history": History(**state["history"])}
+        return cls(**fields)
 
 
 def run_loop(

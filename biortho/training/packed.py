@@ -13,7 +13,7 @@ from biortho.kernels.activations import GELU, LINEAR, SIGMA_MINUS, SIGMA_PLUS
 from biortho.kernels.manifold import WORK_MATRICES
 from biortho.kernels.network import ACTIVATION, Network
 from biortho.kernels.parameters import COPIES, FREE, VALUE, Parameters, assemble
-from biortho.kernels.simd import QUAD, SUM_BYTES, aligned_zeros, packs
+from biortho.kernels.simd import QUAD, SLICE_BYTES, aligned_zeros, packs
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers
 from biortho.models.projae import ProjAE
@@ -67,7 +67,7 @@ class PackedModel:
             layers.append((n, r, rows, work_rows, (rows + 2 * n) * pitch, to_code[2], to_state[2]))
             rows += 2 * n + _whole(n, pitch)
             work_rows += WORK_MATRICES * r
-        constants = activations.hyperbola_constants(*astuple(model.activation), dtype=self.dtype)
+        constants = activations.hyperbola_constants(astuple(model.activation), self.dtype)
         self._allocate((rows, pitch), work_rows, layers, model.method == "overparam", constants)
         self.network.weights[entrance[2] :] = np.eye(latent, latent + 1, 1).ravel()
 
@@ -85,9 +85,7 @@ class PackedModel:
             for half in (model.encoder, model.decoder)
         ]
         self.encoder, self.decoder = (
-            np.array(
-                [self._layer(*weight.mT.shape, LINEAR if bias is None else GELU) for weight, bias in half]
-            )
+            np.array([self._layer(w.shape[1], len(w), LINEAR if b is None else GELU) for w, b in half])
             for half in halves
         )
         self.whole = np.concatenate([self.encoder, self.decoder])
@@ -119,7 +117,7 @@ class PackedModel:
         table = np.array(layers, np.int64).reshape(-1, 7)
         self.parameters = Parameters(grid.reshape(COPIES, -1), grid, work, table, overparam)
         weights = aligned_zeros((self._weight_count,), self.dtype)
-        self.network = Network(weights, packs(len(weights) + 1, self.dtype, SUM_BYTES), constants)
+        self.network = Network(weights, packs(len(weights) + 1, self.dtype, SLICE_BYTES), constants)
 
     def _bind(self, parameter: nn.Parameter | None, view: np.ndarray) -> None:
         if parameter is not None:

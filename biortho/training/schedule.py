@@ -8,6 +8,8 @@ import numpy as np
 from biortho.models.samples import Samples
 from biortho.training.recipe import Recipe
 
+_EPOCHS_PER_SHUFFLE = 64
+
 
 class Plan(NamedTuple):
     """A stretch of steps, one row each."""
@@ -25,7 +27,7 @@ class Schedule:
         self._groups = len(samples) // samples.group
         wanted = self._groups if recipe.optimizer == "lbfgs" else round(recipe.batch_size / samples.group)
         self._batch_groups = min(max(wanted, 1), self._groups)
-        self._shuffled: tuple[int, np.ndarray] | None = None
+        self._shuffles: tuple[int, np.ndarray, np.ndarray, np.ndarray] | None = None
         self._rate, self._lowest, self._stalled = recipe.rate, math.inf, 0
 
     def plan(self, start: int, stop: int) -> Plan:
@@ -69,8 +71,17 @@ class Schedule:
         return (groups[:, :, None] * self._group + np.arange(self._group)).reshape(len(groups), -1)
 
     def _epoch(self, epoch: int) -> np.ndarray:
-        if self._shuffled is None or self._shuffled[0] != epoch:
-            order = np.random.default_rng([self._seed, epoch]).permutation(self._groups)
-            whole = self._groups - self._groups % self._batch_groups
-            self._shuffled = epoch, order[:whole].reshape(-1, self._batch_groups)
-        return self._shuffled[1]
+        """A uniformly random order of the groups, one batch a row.
+
+        A fresh shuffle would take a third as long as an epoch on the kernels. So a block of epochs shares
+        two shuffles, and each composes them with a rotation of its own in between.
+        """
+        block, place = divmod(epoch, _EPOCHS_PER_SHUFFLE)
+        if self._shuffles is None or self._shuffles[0] != block:
+            random = np.random.default_rng([self._seed, block])
+            outer, inner = random.permutation(self._groups), random.permutation(self._groups)
+            inner = inner[: self._groups - self._groups % self._batch_groups].reshape(-1, self._batch_groups)
+            rotations = random.integers(self._groups, size=_EPOCHS_PER_SHUFFLE)
+            self._shuffles = block, np.tile(outer, 2), inner, rotations
+        _, outer, inner, rotations = self._shuffles
+        return outer[rotations[place] :].take(inner)
