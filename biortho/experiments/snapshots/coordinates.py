@@ -1,7 +1,5 @@
 """The vectors of times and positions that a file holds beside its snapshots."""
 
-from os.path import commonprefix
-
 import numpy as np
 
 from biortho.errors import InputError
@@ -81,9 +79,11 @@ def _near(array: Entry, vectors: dict[tuple[float, ...], list[Entry]]) -> list[E
     numbers = names.numbers_in(array.name)
     for count in range(len(numbers), -1, -1):
         if group := [vector for vector in vectors.get(numbers[:count], ()) if vector is not array]:
-            return sorted(group, key=lambda vector: -len(commonprefix([_owner(vector), _owner(array)])))
+            return sorted(group, key=lambda vector: -_closeness(vector, array))
     return []
 
 
-def _owner(entry: Entry) -> str:
-    return entry.name[: max(entry.name.rfind("/"), entry.name.rfind(".")) + 1]
+def _closeness(vector: Entry, array: Entry) -> int:
+    """A vector in the array's own group beats one above it, and that beats one in another group."""
+    group = vector.name[: max(vector.name.rfind("/"), vector.name.rfind(".")) + 1]
+    return len(group) if array.name.startswith(group) else -1

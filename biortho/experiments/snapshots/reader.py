@@ -1,5 +1,6 @@
 """`read_snapshots`: from a path to `Snapshots`, or to one error that names the cause."""
 
+import csv
 import os
 import struct
 import zipfile
@@ -16,9 +17,12 @@ from biortho.experiments.snapshots.arrays import read_arrays
 from biortho.experiments.snapshots.coordinates import Coordinates
 from biortho.experiments.snapshots.entries import Entry
 from biortho.experiments.snapshots.memory import memory_limit
-from biortho.experiments.snapshots.request import Request
+from biortho.experiments.snapshots.request import NONE, Request
 from biortho.experiments.snapshots.result import Snapshots
 from biortho.experiments.snapshots.selection import select
+from biortho.experiments.snapshots.table import Table
+from biortho.experiments.snapshots.tables import read_table
+from biortho.experiments.snapshots.text_files import read_text
 from biortho.experiments.snapshots.wording import counted, dimensions, quoted
 
 _TEXT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding")
@@ -97,7 +101,8 @@ def _read(file: Path, request: Request) -> Snapshots:
     kind = formats.detect_format(file, request)
     try:
         if kind == formats.TEXT:
-            raise InputError("Text files are not read yet.")
+            request.refuse(["trajectory_axis"], "this is a table; see --trajectory-column")
+            return read_table(read_text(file, request), request, request.variables)
         request.refuse(_TEXT_OPTIONS, f"this is a {kind} file, not text")
         with _open(file, kind, request) as found:
             return _from_entries(found, request, is_matlab=kind.startswith("MATLAB"))
@@ -110,6 +115,7 @@ def _read(file: Path, request: Request) -> Snapshots:
 
 # What NumPy, SciPy, h5py and the decompressors raise when the bytes make no sense.
 _DAMAGE = (
+    csv.Error,
     OSError,
     EOFError,
     ValueError,
@@ -136,8 +142,22 @@ def _open(file: Path, kind: str, request: Request) -> AbstractContextManager[lis
 
 
 def _from_entries(found: list[Entry], request: Request, is_matlab: bool) -> Snapshots:
-    coordinates = Coordinates(found, request)
-    return read_arrays(select(found, coordinates, request), coordinates, request, is_matlab)
+    by_column = bool(request.ignore_columns or request.trajectory_column or (request.times or "").isdecimal())
+    coordinates = Coordinates(
+        found, replace(request, times=NONE) if by_column or _has_records(found) else request
+    )
+    families = select(found, coordinates, request)
+    first, *others = (entry for family in families.values() for entry in family)
+    if not by_column and (others or not first.column_names):
+        return read_arrays(families, coordinates, request, is_matlab)
+    if others or len(first.shape) != 2:
+        raise InputError("Columns can be named only in a table or a single matrix.")
+    snapshots = read_table(Table.of(first, request.max_memory), request)
+    return replace(snapshots, variable=first.name or None)
+
+
+def _has_records(found: list[Entry]) -> bool:
+    return all(entry.column_names or not entry.is_numeric for entry in found)
 
 
 def _summary(snapshots: Snapshots, file: Path) -> str:

@@ -1,0 +1,138 @@
+"""From delimited text to a table."""
+
+import math
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from biortho.errors import InputError
+from biortho.experiments.snapshots import dialect
+from biortho.experiments.snapshots.dialect import Dialect
+from biortho.experiments.snapshots.memory import require_room
+from biortho.experiments.snapshots.preamble import Layout, find_layout
+from biortho.experiments.snapshots.request import Request
+from biortho.experiments.snapshots.table import Table
+from biortho.experiments.snapshots.text_lines import Line, TextFile
+from biortho.experiments.snapshots.wording import counted, listed, quoted
+
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LONG_LINES = 400, 200_000, 5
+
+
+def read_text(path: Path, request: Request) -> Table:
+    file = TextFile(path, request)
+    sample = _sample(file)
+    declared = dialect.declared_delimiter(sample[0]) if sample else None
+    sample = sample[1:] if declared else sample
+    delimiter = request.delimiter or declared or dialect.find_delimiter(sample, request.decimal)
+    layout = find_layout(sample, delimiter, request)
+
+    def rows() -> Iterator[Line]:
+        return (line for line in file if line.number >= layout.first_line and not line.is_comment)
+
+    if 8 * file.most_cells > request.max_memory:
+        count = sum(1 for _ in rows())
+        require_room(f"The table ({count} × {layout.width})", 8 * count * layout.width, request.max_memory)
+    body = _Body(layout, dialect.find_dialect(rows(), delimiter, request))
+    for line in file:
+        if line.number >= layout.first_line:
+            body.add(line)
+    return body.finish(request)
+
+
+def _sample(file: TextFile) -> list[Line]:
+    sample, rows, characters = [], 0, 0
+    for line in file:
+        sample.append(line)
+        if not line.is_comment:
+            rows, characters = rows + 1, characters + len(line.text)
+        if rows == _SAMPLE_LINES or (characters > _SAMPLE_CHARACTERS and rows >= _FEWEST_LONG_LINES):
+            break
+    return sample
+
+
+class _Body:
+    """Collects rows in flat arrays, which grow without holding a Python object for each number."""
+
+    def __init__(self, layout: Layout, style: Dialect) -> None:
+        self._layout, self._style = layout, style
+        self._real, self._imaginary, self._lines = array("d"), array("d"), array("q")
+        self._labels: dict[int, list[str]] = {column: [] for column in layout.label_columns}
+        self._flaws: dict[tuple[int, int], str] = {}
+        self._flawed_columns: set[int] = set()
+        self._skipped: dict[str, list[int]] = {}
+
+    def add(self, line: Line) -> None:
+        if line.is_comment:
+            self._skipped.setdefault("comment", []).append(line.number)
+        elif not line.text.strip(f' \t"{self._style.delimiter}'):
+            self._skipped.setdefault("empty row", []).append(line.number)
+        elif line.text.strip() in self._layout.headings:
+            self._skipped.setdefault("repeated heading", []).append(line.number)
+        else:
+            self._add_row(line)
+
+    def finish(self, request: Request) -> Table:
+        for kind, numbers in self._skipped.items():
+            where = f"{'line' if len(numbers) == 1 else 'lines'} {listed(map(str, numbers), most=4)}"
+            request.note(f"Skipped {counted(len(numbers), kind)} among the numbers ({where}).")
+        width = self._layout.width
+        values = np.frombuffer(self._real, np.float64)
+        if self._imaginary:
+            values = values.astype(np.complex128)
+            values.imag[: len(self._imaginary)] = self._imaginary
+        positions = range(1, width + 1)
+        return Table(
+            values.reshape(-1, width), self._lines, positions, self._layout.names, self._labels, self._flaws
+        )
+
+    def _add_row(self, line: Line) -> None:
+        cells = self._cells(line)
+        for column, texts in self._labels.items():
+            texts.append(cells[column].strip())
+            cells[column] = "nan"
+        try:
+            self._real.fromlist(self._plain_numbers(cells))
+        except ValueError:
+            for column, cell in enumerate(cells):
+                self._add_cell(cell, column, line)
+        self._lines.append(line.number)
+
+    def _cells(self, line: Line) -> list[str]:
+        width, delimiter = self._layout.width, self._style.delimiter
+        cells = dialect.split(line.text, delimiter)
+        if len(cells) < width and delimiter == dialect.SPACE:
+            cells = dialect.split_touching(line.text)
+        while len(cells) > width and not cells[-1].strip():
+            cells.pop()
+        if len(cells) == width:
+            return cells
+        hint = "Complete it, or start it with # to skip it"
+        if not self._lines:
+            hint = f"If it is not data, use --skip-rows {line.number}"
+        elif len(cells) > width:
+            hint = "Correct it, or see --delimiter"
+        raise InputError(
+            f"Line {line.number} has {counted(len(cells), 'column')} where the other rows have {width}: "
+            f"{quoted(line.text.strip())}. {hint}."
+        )
+
+    def _plain_numbers(self, cells: list[str]) -> list[float]:
+        """The common case, at the speed of `float`."""
+        text = "\n".join(cells)
+        if "_" in text or (self._style.decimal == "," and "." in text):
+            raise ValueError(text)
+        if self._style.decimal == "," or "D" in text:
+            cells = text.replace(self._style.decimal, ".").replace("D", "e").split("\n")
+        return list(map(float, cells))
+
+    def _add_cell(self, cell: str, column: int, line: Line) -> None:
+        value = self._style.to_number(cell, line)
+        if value is None and column not in self._flawed_columns:
+            self._flawed_columns.add(column)
+            self._flaws[len(self._lines), column] = cell
+        if isinstance(value, complex):
+            self._imaginary.frombytes(bytes(8 * (len(self._real) - len(self._imaginary))))
+            self._imaginary.append(value.imag)
+        self._real.append(math.nan if value is None else value.real)
