@@ -83,8 +83,8 @@ def compare(dtype, clock):
             "overparam": overparametrized_step(*data),
         }
         ours, textbook, overparam = (1e6 * value for value in seconds_per_call(steps, clock).values())
-        cells = f"{ours:,.0f} | {textbook:,.0f} | {overparam:,.0f} | {textbook / ours:.1f} | {overparam / ours:.1f}"
-        print(f"| ({n}, {r}) | {cells} |")
+        times = f"{ours:,.0f} | {textbook:,.0f} | {overparam:,.0f}"
+        print(f"| ({n}, {r}) | {times} | {textbook / ours:.1f} | {overparam / ours:.1f} |")
 
 
 def peak_bytes():

@@ -59,7 +59,7 @@ class Biorthogonal(EmbeddedManifold):
         self, *size: Any, dtype: torch.dtype | None = None, device: Any = None, seed: int | None = 42
     ) -> geoopt.ManifoldTensor:
         """The first r columns of the identity, twice. With subspaces, the random point of this seed."""
-        if not self.geometry.spaces():
+        if not self.geometry.restricted:
             return super().origin(*size, dtype=dtype, device=device)
         generator = None if seed is None else torch.Generator().manual_seed(seed)
         return self.random(*size, generator=generator, dtype=dtype, device=device)

@@ -30,6 +30,8 @@ from biortho.manifolds.sylvester import Sylvester
 
 # A step may take this much from the smallest eigenvalue of the symmetric part of ΨᵀΦ.
 STEP_LIMIT = 0.75
+# A step that ends with ‖ΨᵀΦ − I‖ below this needs no shortening, with room for rounding.
+SURELY_SHORT = 0.9 * STEP_LIMIT
 _SINGULAR = "the pair is singular: ΨᵀΦ cannot be inverted, so no biorthogonal pair has these ranges"
 
 
@@ -68,10 +70,9 @@ def normalized_phi(phi: Array, psi: Array) -> Array:
         return cast(wide @ invert(at_least_single(psi).mT @ wide), phi.dtype)
 
 
-def is_short(product: Array) -> bool:
-    """Whether a step that ends at this ΨᵀΦ needs no shortening, by a cheap bound with room for rounding."""
+def _is_short(product: Array) -> bool:
     difference = product - identity_like(product)
-    return bool(((difference * difference).sum((-2, -1)) < (0.9 * STEP_LIMIT) ** 2).all())
+    return bool(((difference * difference).sum((-2, -1)) < SURELY_SHORT**2).all())
 
 
 def shortened(step: Array) -> Array:
@@ -102,6 +103,10 @@ class Geometry:
             if not isinstance(space, Subspace):
                 raise InputError(f"{name} must be a RowSupport or a NullSpace, not {type(space).__name__}")
 
+    @property
+    def restricted(self) -> bool:
+        return self.phi_space is not None or self.psi_space is not None
+
     def spaces(self) -> dict[str, Subspace]:
         named = {"phi_space": self.phi_space, "psi_space": self.psi_space}
         return {name: space for name, space in named.items() if space is not None}
@@ -117,7 +122,7 @@ class Geometry:
             if space.n != n:
                 return f"{name} holds vectors of length {space.n}, but the pair has shape {shape}"
             if space.dimension < r:
-                return f"{name} has dimension {space.dimension}, too few for the r = {r} columns of shape {shape}"
+                return f"{name} has dimension {space.dimension}, less than r in shape {shape}"
         return None
 
     def require_shape(self, point: Array, *vectors: Array) -> None:
@@ -137,7 +142,7 @@ class Geometry:
         )
 
     def restrict(self, pair: Array) -> Array:
-        return join(*self.confine(*split(pair))) if self.spaces() else pair
+        return join(*self.confine(*split(pair))) if self.restricted else pair
 
     def project_point(self, pair: Array) -> Array:
         """Π(Φ, Ψ) = (Φ(ΨᵀΦ)⁻¹, Ψ), after the subspaces' projectors."""
@@ -155,8 +160,10 @@ class Geometry:
         phi, psi = self.confine(*split(start + step))
         with without_autocast(point):
             product = psi.mT @ phi
-            if is_short(product):
+            if _is_short(product):
                 return cast(join(phi @ invert(product), psi), point.dtype)
+        # The step could make a singular start invertible, with an enormous inverse.
+        _require_invertible(*split(detached(start)))
         return cast(self.project_point(start + shortened(step)), point.dtype)
 
     def exp(self, point: Array, velocity: Array) -> Array:

@@ -43,8 +43,8 @@ def _penalty(xp: Any, psi: Array, values: Array) -> Array:
     squares = xp.sum(basis @ xp.linalg.inv(xp.swapaxes(basis, -1, -2) @ basis) * basis, -1)
     zero = squares <= 0
     norms = xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, squares)))
-    # The squares sum to r. Rounding could leave the difference just below zero.
-    return xp.abs(xp.sum(norms - squares, -1))
+    # The squares sum to r. Rounding would leave the difference near zero, on either side, at r rows.
+    return xp.abs(xp.sum(norms - squares, -1)) * ((~zero).sum(-1) > values.shape[-1])
 
 
 def _whitener(psi: Array) -> Array:

@@ -9,8 +9,9 @@ from torch.autograd.forward_ad import unpack_dual
 from biortho.manifolds.arrays import Array, cast, detached, epsilon, namespace, widest
 from biortho.manifolds.errors import SingularError
 
-# Gram matrices square the condition number. They serve while it costs less than this relative error.
-_GRAM_ERROR = {4: 1e-4, 8: 1e-11}
+# Gram matrices square the condition number. They serve up to this one, by bytes per number, where
+# the relative error reaches 1e-4 and 1e-11.
+GRAM_CONDITION = {4: 8e2, 8: 4.5e4}
 
 
 class Sylvester:
@@ -28,7 +29,8 @@ class Sylvester:
             raise SingularError("the pair (Φ, Ψ) holds NaN, infinity, or entries too large to square")
         values, self._vectors = xp.linalg.eigh(detached(self._grams))
         self.sums = values[..., 0, :, None] + values[..., 1, None, :]
-        if not well_conditioned(self.sums).all():
+        least, greatest = self.sums[..., 0, 0], self.sums[..., -1, -1]
+        if not (greatest < GRAM_CONDITION[values.dtype.itemsize] * least).all():
             self._factorize_carefully()
 
     def _factorize_carefully(self) -> None:
@@ -44,7 +46,7 @@ class Sylvester:
         rhs = cast(rhs, self.sums.dtype)
         if _may_be_differentiated(self._grams):
             return _Solve.apply(rhs, self._grams, self._vectors, self.sums)
-        return solve_diagonalized(rhs, self._vectors, self.sums)
+        return _solve_diagonalized(rhs, self._vectors, self.sums)
 
 
 def _may_be_differentiated(array: Array) -> bool:
@@ -53,12 +55,7 @@ def _may_be_differentiated(array: Array) -> bool:
     return torch.is_grad_enabled() or unpack_dual(array).tangent is not None
 
 
-def well_conditioned(sums: Array) -> Array:
-    """Whether eigenvalues of the Gram matrices, summed pairwise in increasing order, can be trusted."""
-    return sums[..., -1, -1] * epsilon(sums) < _GRAM_ERROR[sums.dtype.itemsize] * sums[..., 0, 0]
-
-
-def solve_diagonalized(rhs: Array, vectors: Array, sums: Array) -> Array:
+def _solve_diagonalized(rhs: Array, vectors: Array, sums: Array) -> Array:
     left, right = vectors[..., 0, :, :], vectors[..., 1, :, :]
     return left @ ((left.mT @ rhs @ right) / sums) @ right.mT
 
@@ -73,7 +70,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(rhs: Array, grams: Array, vectors: Array, sums: Array) -> Array:
-        return solve_diagonalized(rhs, vectors, sums)
+        return _solve_diagonalized(rhs, vectors, sums)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:

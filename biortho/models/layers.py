@@ -12,7 +12,7 @@ from biortho.errors import InputError
 from biortho.manifolds import Biorthogonal, ShapeError
 from biortho.manifolds.arrays import at_least_single, epsilon, identity_like, widest
 from biortho.manifolds.drift import is_near_manifold, mark_on_manifold, warn_if_off_manifold
-from biortho.manifolds.geometry import defect, invert, join, normalized_phi, overlap
+from biortho.manifolds.geometry import Geometry, defect, invert, join, normalized_phi, overlap
 from biortho.manifolds.subspaces import Subspace
 
 METHODS = ("retraction", "overparam")
@@ -26,8 +26,12 @@ class BiorthogonalLinear(nn.Module):
     optimizer will do. Φ and b stay in `phi_space`, and Ψ in `psi_space`, if given.
     """
 
+    n: int
+    r: int
+    method: str
     weight: nn.Parameter
     bias: nn.Parameter | None
+    _geometry: Geometry
 
     def __init__(
         self,
@@ -90,11 +94,11 @@ class BiorthogonalLinear(nn.Module):
     @torch.no_grad()
     def set_pair(self, phi: Any, psi: Any) -> None:
         """Set the weight to Π(Φ, Ψ), which keeps both ranges. On an error it stays as it was."""
-        phi, psi = (widest(torch.as_tensor(matrix, device=self.weight.device)) for matrix in (phi, psi))
+        dtype, device = widest(self.weight[0, 0]).dtype, self.weight.device
+        phi, psi = (torch.as_tensor(matrix, dtype=dtype, device=device) for matrix in (phi, psi))
         if not phi.shape == psi.shape == (self.n, self.r):
-            raise ShapeError(
-                f"Φ and Ψ must have shape {(self.n, self.r)}, but got {tuple(phi.shape)} and {tuple(psi.shape)}"
-            )
+            shapes = f"{tuple(phi.shape)} and {tuple(psi.shape)}"
+            raise ShapeError(f"Φ and Ψ must have shape {(self.n, self.r)}, but got {shapes}")
         self.weight.copy_(self._geometry.project_point(join(phi, psi)))
         mark_on_manifold(self.weight)
 

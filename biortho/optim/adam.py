@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from biortho.errors import InputError
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
-from biortho.optim.fused import FusedStep
+from biortho.optim.fused import prepare_fused
 from biortho.optim.moves import Move, descent_gradient, start_move
 
 
@@ -20,7 +20,8 @@ class RiemannianAdam(FirstOrderOptimizer):
     On a manifold the first moment is a tangent vector that travels with the point. The second is the mean
     square of the Riemannian gradient, one number per point, or with `second_moment="entrywise"` one per
     entry. Either way an entry moves by about `lr`, as in torch. `stabilize=k` re-projects every k steps,
-    for manifolds whose retraction drifts. This package's do not.
+    for manifolds whose retraction drifts. This package's do not. `fused=False` keeps biorthogonal pairs
+    from the compiled step, which gives the same numbers to rounding.
     """
 
     def __init__(
@@ -100,14 +101,19 @@ class RiemannianAdam(FirstOrderOptimizer):
         coupled_decay = 0 if group["decoupled_weight_decay"] else group["weight_decay"]
         gradient = descent_gradient(parameter, group["maximize"], coupled_decay)
         mean = state["exp_avg"] if state else torch.zeros_like(parameter)
-        fusable = group["second_moment"] == "scalar" and coupled_decay == group["weight_decay"]
-        if fusable and (fused := FusedStep.prepare(parameter, gradient, mean)):
+        fusable = (
+            group["fused"] is not False
+            and group["second_moment"] == "scalar"
+            and coupled_decay == group["weight_decay"]
+            and (not state or state["exp_avg_sq"].numel() == 1)
+        )
+        if fusable and (fused := prepare_fused(parameter, gradient, mean)):
             _fused_step(fused, mean, state, group)
         else:
             _general_step(start_move(parameter), gradient, mean, state, group)
 
 
-def _fused_step(fused: FusedStep, mean: Tensor, state: dict[str, Any], group: Group) -> None:
+def _fused_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
     """`_general_step` for one biorthogonal pair, whose second moment is one number."""
     count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
     square = beta2 * float(state.get("exp_avg_sq", 0)) + (1 - beta2) * fused.mean_square()
@@ -115,9 +121,10 @@ def _fused_step(fused: FusedStep, mean: Tensor, state: dict[str, Any], group: Gr
     if group["amsgrad"]:
         square = squares["max_exp_avg_sq"] = max(float(state.get("max_exp_avg_sq", 0)), square)
     scale = (math.sqrt(square / (1 - beta2**count)) + group["eps"]) * (1 - beta1**count)
-    fused.take(beta1, 1 - beta1, -float(group["lr"]) / scale if scale else 0.0)
+    fused.take(1 - beta1, beta1, -float(group["lr"]) / scale if scale else 0.0)
     state["exp_avg"] = mean
-    state.update({name: mean.new_full((1, 1, 1), value) for name, value in squares.items()})
+    for name, value in squares.items():
+        state[name] = state[name].fill_(value) if name in state else mean.new_full((1, 1, 1), value)
 
 
 def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, Any], group: Group) -> None:
@@ -127,6 +134,10 @@ def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, 
     mean = move.arrived(mean).lerp(gradient, 1 - beta1)
     square = (gradient.square() if entrywise else move.mean_square(gradient)).mul_(1 - beta2)
     if state:
+        if state["exp_avg_sq"].numel() > square.numel():
+            raise InputError(
+                "the optimizer's state holds a second moment for each entry, but second_moment is 'scalar'"
+            )
         square.add_(state["exp_avg_sq"], alpha=beta2)
     moments = {"exp_avg": mean, "exp_avg_sq": square}
     if group["amsgrad"]:

@@ -5,13 +5,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from biortho.errors import InputError
-from biortho.optim.moves import manifold_of
+from biortho.optim.moves import has_numpy_view, manifold_of
 
 Group = dict[str, Any]
+
+# Up to this many entries NumPy's cheaper call wins, and its BLAS starts no threads.
+_SMALL = 10_000
 
 
 class NonFiniteGradientError(FloatingPointError, RuntimeError, ValueError):
@@ -24,7 +28,12 @@ class NonFiniteGradientError(FloatingPointError, RuntimeError, ValueError):
 def all_finite(tensor: Tensor) -> bool:
     values = tensor.coalesce().values() if tensor.is_sparse else tensor
     # A sum is one pass with no temporary. Only when it overflows is each entry looked at.
-    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
+    if values.numel() <= _SMALL and has_numpy_view(values):
+        array = values.numpy(force=True)
+        total = np.vdot(array, array)
+    else:
+        total = values.sum().item()
+    return cmath.isfinite(total) or bool(values.isfinite().all())
 
 
 def require_finite_gradients(groups: list[Group]) -> None:
@@ -42,6 +51,15 @@ def require_nonnegative(group: Group, *names: str) -> None:
     for name in names:
         if not 0 <= group[name] < float("inf"):
             raise InputError(f"{name} must be finite and at least 0, but got {group[name]}")
+
+
+def _follow_conversion(state: dict[str, Any], parameter: Tensor) -> None:
+    """The model may have changed its type or device since the last step."""
+    moment = state.get("exp_avg", state.get("momentum_buffer"))
+    if moment is not None and (moment.dtype != parameter.dtype or moment.device != parameter.device):
+        for name, value in state.items():
+            if name != "step" and isinstance(value, Tensor):
+                state[name] = value.to(parameter)
 
 
 class FirstOrderOptimizer(torch.optim.Optimizer, ABC):
@@ -91,6 +109,7 @@ class FirstOrderOptimizer(torch.optim.Optimizer, ABC):
         for parameter in group["params"]:
             if parameter.grad is None:
                 continue
+            _follow_conversion(self.state.get(parameter, {}), parameter)
             manifold = manifold_of(parameter)
             if manifold is None:
                 plain.append(parameter)

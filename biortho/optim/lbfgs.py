@@ -106,7 +106,8 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         if remembered != set(space.parameters):
             return _Memory.empty(space.euclidean_gradient())
         states = [self.state[parameter] for parameter in space.parameters]
-        return _Memory(space.flatten([state["memory"] for state in states]), list(states[0]["curvatures"]))
+        parts = [state["memory"].to(p) for state, p in zip(states, space.parameters, strict=True)]
+        return _Memory(space.flatten(parts), list(states[0]["curvatures"]))
 
     def _store_memory(self, space: Product, memory: "_Memory") -> None:
         for state in self.state.values():

@@ -11,13 +11,20 @@ from biortho.manifolds import Biorthogonal
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
 from biortho.manifolds.geometry import Geometry, TangentSpace
-from biortho.optim.blocks import suits_numpy
+
+# Up to about this many multiply-adds, torch's cost per call exceeds that of the product.
+_SMALL_PRODUCT = 2**19
 
 
 def manifold_of(parameter: Tensor) -> Any:
     """The parameter's manifold, or None if it is free."""
     manifold = getattr(parameter, "manifold", None)
     return None if type(manifold) is geoopt.Euclidean else manifold
+
+
+def has_numpy_view(tensor: Tensor) -> bool:
+    plain = type(tensor) in (Tensor, geoopt.ManifoldParameter)
+    return plain and tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
 
 
 class ThroughNumPy:
@@ -34,9 +41,15 @@ class ThroughNumPy:
         return torch.from_numpy(self._geometry.retract(x.detach().numpy(), u.detach().numpy()))
 
 
-def for_speed(manifold: EmbeddedManifold, x: Tensor) -> EmbeddedManifold | ThroughNumPy:
+def _quickest(manifold: EmbeddedManifold, x: Tensor) -> EmbeddedManifold | ThroughNumPy:
     """The quickest way to this manifold's projection and retraction, where no derivative is needed."""
-    return ThroughNumPy(manifold.geometry) if type(manifold) is Biorthogonal and suits_numpy(x) else manifold
+    if (
+        type(manifold) is not Biorthogonal
+        or not has_numpy_view(x)
+        or x.numel() * x.shape[-1] > _SMALL_PRODUCT
+    ):
+        return manifold
+    return ThroughNumPy(manifold.geometry)
 
 
 class Move:
@@ -96,7 +109,7 @@ def start_move(parameter: Tensor) -> Move:
     manifold = manifold_of(parameter)
     if not isinstance(manifold, EmbeddedManifold):
         return Move(parameter)
-    return ProjectionMove(parameter, for_speed(manifold, parameter))
+    return ProjectionMove(parameter, _quickest(manifold, parameter))
 
 
 def descent_gradient(parameter: Tensor, maximize: bool, weight_decay: float) -> Tensor:

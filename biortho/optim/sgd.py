@@ -7,7 +7,7 @@ from torch.optim.sgd import sgd
 
 from biortho.errors import InputError
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
-from biortho.optim.fused import FusedStep
+from biortho.optim.fused import prepare_fused
 from biortho.optim.moves import descent_gradient, start_move
 
 
@@ -15,7 +15,8 @@ class RiemannianSGD(FirstOrderOptimizer):
     """`torch.optim.SGD` for any mix of plain and geoopt manifold parameters.
 
     On a manifold the momentum is a tangent vector that travels with the point. `stabilize=k` re-projects
-    every k steps, for manifolds whose retraction drifts.
+    every k steps, for manifolds whose retraction drifts. `fused=False` keeps biorthogonal pairs from the
+    compiled step.
     """
 
     def __init__(
@@ -70,8 +71,9 @@ class RiemannianSGD(FirstOrderOptimizer):
             buffer, gain = state["momentum_buffer"], 1 - group["dampening"]
         else:
             buffer, gain = torch.zeros_like(parameter), 1
-        if not group["nesterov"] and (fused := FusedStep.prepare(parameter, euclidean, buffer)):
-            fused.take(momentum, gain, -rate)
+        fusable = group["fused"] is not False and not group["nesterov"]
+        if fusable and (fused := prepare_fused(parameter, euclidean, buffer)):
+            fused.take(float(gain), momentum, -rate)
         else:
             move = start_move(parameter)
             direction = gradient = move.gradient(euclidean)

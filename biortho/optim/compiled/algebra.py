@@ -1,0 +1,148 @@
+"""Products and solvers for matrices so narrow that BLAS and LAPACK spend most of a call on setting up.
+
+Matrices are C-contiguous, and all of one type.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from biortho.optim.compiled.lanes import BYTES, load, plus_scaled, prefetch, store, zero
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    # Not `fastmath=True`, which would delete the checks for NaN.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder for the cache can be written to.
+        return numba.njit(**options)(function)
+
+
+@kernel
+def multiply(
+    out: np.ndarray, keep: float, left: np.ndarray, right: np.ndarray, upcoming: np.ndarray | None = None
+) -> None:
+    """out = keep · out + left right, for a finite `out`. `left` may be a transposed view.
+
+    `upcoming` holds rows of a pair that are needed next. They are fetched bit by bit behind the arithmetic.
+    """
+    (rows, depth), lanes = left.shape, BYTES // out.itemsize
+    if upcoming is not None:
+        tiles = (rows + 3) // 4 * ((out.shape[1] + lanes - 1) // lanes)
+        fetched, share = 0, upcoming.shape[1] * upcoming.strides[1] // tiles
+    for j in range(0, out.shape[1], lanes):
+        for i0 in range(0, rows, 4):
+            if upcoming is not None:
+                for half in range(len(upcoming)):
+                    for offset in range(fetched, fetched + share, BYTES):
+                        prefetch(upcoming, half * upcoming.strides[0] + offset)
+                fetched += share
+            # Past the end the last row repeats, and gets the same result again.
+            i1, i2, i3 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1), min(i0 + 3, rows - 1)
+            sum0 = sum1 = sum2 = sum3 = zero(out)
+            for k in range(depth):
+                vector = load(right, k, j)
+                sum0 = plus_scaled(sum0, left[np.uintp(i0), k], vector)
+                sum1 = plus_scaled(sum1, left[np.uintp(i1), k], vector)
+                sum2 = plus_scaled(sum2, left[np.uintp(i2), k], vector)
+                sum3 = plus_scaled(sum3, left[np.uintp(i3), k], vector)
+            sum0, sum1 = plus_scaled(sum0, keep, load(out, i0, j)), plus_scaled(sum1, keep, load(out, i1, j))
+            sum2, sum3 = plus_scaled(sum2, keep, load(out, i2, j)), plus_scaled(sum3, keep, load(out, i3, j))
+            store(out, i0, j, sum0)
+            store(out, i1, j, sum1)
+            store(out, i2, j, sum2)
+            store(out, i3, j, sum3)
+
+
+@kernel
+def combine(out: np.ndarray, a: float, first: np.ndarray, b: float, second: np.ndarray) -> None:
+    """out = a · first + b · second. `out` may be one of the two."""
+    for i in range(out.shape[0]):
+        for j in range(0, out.shape[1], BYTES // out.itemsize):
+            scaled = plus_scaled(zero(out), a, load(first, i, j))
+            store(out, i, j, plus_scaled(scaled, b, load(second, i, j)))
+
+
+@kernel
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """The sum of the entries' products."""
+    u, v, total = first.ravel(), second.ravel(), first.dtype.type(0)
+    for k in range(len(u)):
+        total += u[k] * v[k]
+    return float(total)
+
+
+@kernel
+def add_to_diagonal(matrix: np.ndarray, value: float) -> None:
+    for i in range(len(matrix)):
+        matrix[i, i] += value
+
+
+@kernel
+def invert(matrix: np.ndarray) -> None:
+    """In place, by Gauss-Jordan elimination. A positive definite symmetric part makes pivoting needless."""
+    r, lanes = len(matrix), BYTES // matrix.itemsize
+    for k in range(r):
+        pivot, matrix[k, k] = matrix[k, k], 1
+        for j in range(r):
+            matrix[k, j] /= pivot
+        for i in range(r):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0
+                for j in range(0, r, lanes):
+                    store(matrix, i, j, plus_scaled(load(matrix, i, j), -factor, load(matrix, k, j)))
+
+
+@kernel
+def solve_sylvester(system: np.ndarray, out: np.ndarray, limit: float) -> float:
+    """Solve PA + AQ = C by Smith's doubling, for `system` = (P, Q, C₁, C₂, ...).
+
+    P and Q are positive definite, and are overwritten. With U = (P + s)⁻¹(s − P) and V likewise from Q,
+    A = Σₖ Uᵏ 2s(P + s)⁻¹C(Q + s)⁻¹ Vᵏ. Returns an estimate of the condition number, or infinity if that
+    exceeds `limit`.
+    """
+    u, v = system[0], system[1]
+    work = np.zeros(u.shape, u.dtype)
+    shift = (_largest_row_sum(u) + _largest_row_sum(v)) / 2
+    if not 0 < shift < math.inf:
+        return math.inf
+    for factor in u, v:
+        combine(factor, 0.5 / shift, factor, 0.0, factor)
+        add_to_diagonal(factor, 0.5)
+        invert(factor)
+    for index in range(len(out)):
+        multiply(work, 0.0, u, system[2 + index])
+        combine(work, 0.5 / shift, work, 0.0, work)
+        multiply(out[index], 0.0, work, v)
+    add_to_diagonal(u, -1.0)
+    add_to_diagonal(v, -1.0)
+    # The terms shrink by about 1 − 4 / condition each, so their number measures the condition.
+    rounding = np.finfo(u.dtype).eps
+    condition = -4 / math.log(rounding)
+    while not dot(u, u) * dot(v, v) < rounding**2:
+        condition *= 2
+        if condition > limit:
+            return math.inf
+        for index in range(len(out)):
+            multiply(work, 0.0, u, out[index])
+            multiply(out[index], 1.0, work, v)
+        for factor in u, v:
+            multiply(work, 0.0, factor, factor)
+            combine(factor, 1.0, work, 0.0, work)
+    return max(1.0, condition)
+
+
+@kernel
+def _largest_row_sum(matrix: np.ndarray) -> float:
+    """A bound on the eigenvalues."""
+    largest = 0.0
+    for row in matrix:
+        total = 0.0
+        for entry in row:
+            total += abs(entry)
+        largest = max(largest, total)
+    return largest
