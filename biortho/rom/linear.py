@@ -58,6 +58,8 @@ def h2_error(system: LinearSystem, model: LinearProjection) -> float:
     It is the root of a difference of squares, so values below about 1e-7 are rounding.
     """
     _check_system(system)
+    if not isinstance(model, LinearProjection):
+        raise InputError(f"The H₂ error needs a LinearProjection, got {type(model).__name__}.")
     reduced = system.projected(*model.pair())
     if _growth_rate(reduced) >= 0:
         return math.inf

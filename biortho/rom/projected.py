@@ -20,6 +20,7 @@ from biortho.dynamics.integrate import (
     time_grid,
 )
 from biortho.dynamics.system import System, check_system
+from biortho.errors import InputError
 
 BLOW_UP_FACTOR = 1e6
 
@@ -89,6 +90,13 @@ class ProjectedROM(ABC):
         a million times the largest entry of x0, of u, or 1.
         """
         start = as_batch(x0, "x0").to(self.model.dtype)
+        if bound is not None and not bound > 0:
+            raise InputError(f"bound must be positive, got {bound}.")
+        if self.q is not None and self.q.shape[:-1] not in ((), (1,), (len(start),)):
+            raise InputError(
+                f"q must be one vector, or have one row for each of the {len(start)} starts; "
+                f"got shape {tuple(self.q.shape)}."
+            )
         times = time_grid(dt, steps, start)
         stages = sample_inputs(u, dt, steps, start)
         maps = self._maps()

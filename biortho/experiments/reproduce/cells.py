@@ -38,7 +38,8 @@ class Choice:
     manifold: float
     prediction: float
     late: float
-    blown_up: float  # the share of test trajectories
+    blown_up: int  # test trajectories
+    surviving: float  # the prediction error on the others
 
 
 @dataclass(frozen=True)
@@ -111,10 +112,12 @@ def _measure(run: Run, data: DataSets) -> Seed:
 def _test(run: Run, rom: str, test: Trajectories) -> Choice:
     model = _fast(run)
     forecast = ROMS[rom](model, SYSTEM).forecast(test.x[:, 0], test.dt, test.steps)
+    kept = ~forecast.blew_up
     return Choice(
         run.member.seed,
         manifold_error(model, SYSTEM),
         prediction_error(forecast.x, test),
         prediction_error(forecast.x, test, after=LATE),
-        float(forecast.blew_up.double().mean()),
+        int(forecast.blew_up.sum()),
+        prediction_error(forecast.x[kept], Trajectories(test.t, test.x[kept])),
     )

@@ -46,7 +46,12 @@ def findings(outcomes: Mapping[Cell, Outcome], oracle: float) -> list[Finding]:
         if limit := ORACLE_LIMITS.get(cell.loss):
             found.append(Finding(f"{subject} / oracle ≤ {limit}", error / oracle, error <= limit * oracle))
         elif rivals:
-            ratio, claim = error / max(rivals), f"{subject} / worse of GAP and RVP ≥ {RECONSTRUCTION_GAP:g}"
+            # One blow-up would make the claim true whatever the other forecasts are like.
+            error = outcomes[cell].chosen["encoder"].surviving
+            ratio, claim = (
+                error / max(rivals),
+                f"{subject} without blow-ups / worse of GAP and RVP ≥ {RECONSTRUCTION_GAP:g}",
+            )
             found.append(Finding(claim, ratio, ratio >= RECONSTRUCTION_GAP))
     return found
 

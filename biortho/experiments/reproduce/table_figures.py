@@ -62,7 +62,7 @@ def _errors(base: Cell, models: Models, test: Trajectories) -> Figure:
 
 
 def _trajectories(models: Mapping[str, Any], test: Trajectories) -> Figure:
-    # A start with a typical distance from the slow manifold would hide the direction of the fibres.
+    # A start well off the slow manifold shows the direction of the fibres.
     starts = test.x[:SHOWN, 0]
     x = test.x[(starts - SYSTEM.slow_manifold(starts[:, :2])).norm(dim=1).argsort()[3 * SHOWN // 4]]
     radius, angle = torch.meshgrid(
@@ -73,19 +73,20 @@ def _trajectories(models: Mapping[str, Any], test: Trajectories) -> Figure:
     figure, axes = new_figure(2, len(models), squeeze=False)
     for (loss, model), (flat, latent) in zip(models.items(), axes.T, strict=True):
         forecast = ROMS["encoder"](model, SYSTEM).forecast(x[0], test.dt, test.steps)
+        inside = forecast.x[0].abs().amax(dim=1) < 3  # A blow-up would shrink the rest to a dot.
         space = figure.add_subplot(flat.get_subplotspec(), projection="3d")
         flat.remove()
         space.plot_surface(*slow.numpy().transpose(2, 0, 1), color=COLORS[3], alpha=0.15, linewidth=0)
         learned = model(slow.to(model.dtype)).numpy().transpose(2, 0, 1)
         space.plot_wireframe(*learned, color=COLORS[2], alpha=0.4, linewidth=0.4)
         space.plot(*x.T, color=COLORS[0])
-        space.plot(*forecast.x[0].T, color=COLORS[1], linestyle="--")
+        space.plot(*forecast.x[0, inside].T, color=COLORS[1], linestyle="--")
         space.plot(*torch.stack([x[0], forecast.x[0, 0].to(x)]).T, color="black", linestyle=":", marker=".")
         ticks = {f"{axis}ticks": (-1, 0, 1) for axis in "xyz"}
         space.set(xlabel="x₁", ylabel="x₂", zlabel="x₃", title=LOSSES[loss], **ticks)
         space.view_init(elev=14, azim=float(torch.atan2(x[0, 1], x[0, 0]).rad2deg()) - 90)
         latent.plot(*model.encode(x.to(model.dtype)).T, label="encoded trajectory")
-        latent.plot(*forecast.z[0].T, linestyle="--", label="forecast")
+        latent.plot(*forecast.z[0, inside].T, linestyle="--", label="forecast")
         latent.set(xlabel="z₁", ylabel="z₂")
     figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -49,8 +49,20 @@ def _add_errors(report: Report, data: str, outcomes: Outcomes, oracle: float) ->
             ours, quoted = outcomes[cell].chosen[rom], cell.quoted(rom)
             values = (ours.manifold, quoted.manifold, ours.prediction, quoted.prediction)
             extras = (ours.prediction / oracle, ours.late)
-            rows.append((MODELS[model], rom, LOSSES[loss], *map(number, values + extras)))
-    header = ("Model", "ROM", "Loss", "Manifold", "quoted", "Prediction", "quoted", "/ oracle", "t ≥ 1")
+            lost = f"{ours.blown_up} (others: {number(ours.surviving)})" if ours.blown_up else "0"
+            rows.append((MODELS[model], rom, LOSSES[loss], *map(number, values + extras), lost))
+    header = (
+        "Model",
+        "ROM",
+        "Loss",
+        "Manifold",
+        "quoted",
+        "Prediction",
+        "quoted",
+        "/ oracle",
+        "t ≥ 1",
+        "Blow-ups",
+    )
     report.table(f"Errors of the chosen models, {data} data", header, rows)
 
 
