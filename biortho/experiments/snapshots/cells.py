@@ -1,10 +1,14 @@
 """The number in a cell of text."""
 
 import re
+from collections.abc import Iterable
+
+import numpy as np
 
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "－": "-", "’": "'", "∞": "inf"}
     | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | {"．": ".", "，": ",", "＋": "+"}
 )
 _MISSING = re.compile(
     r"|[+-]?(nan(\(\w*\))?|inf|infinity|1\.#\w+)|n/?a|n\.a\.|<na>|null|none|missing|[-—?.*]+|#\S*",
@@ -39,6 +43,12 @@ def to_number(cell: str, decimal: str) -> float | complex | None:
         return _TRUTH.get(text.lower())
 
 
+def to_floats(texts: Iterable[str]) -> np.ndarray:
+    """For a header, where a comma can only be a decimal sign. NaN stands for what is no real number."""
+    numbers = (to_number(text, "," if "," in text else ".") for text in texts)
+    return np.array([number if isinstance(number, float) else np.nan for number in numbers])
+
+
 def is_number(cell: str) -> bool:
     """Under either decimal sign."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
@@ -46,10 +56,6 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell.translate(_PLAIN).strip()) is not None
-
-
-def is_word(cell: str) -> bool:
-    return not is_missing(cell) and not is_number(cell)
 
 
 def reads_both_ways(cell: str) -> bool:

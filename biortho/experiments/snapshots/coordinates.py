@@ -17,6 +17,8 @@ class Coordinates:
         self._request = request
         real = [entry for entry in found if entry.is_numeric and not entry.is_complex]
         vectors = [entry for entry in real if entry.is_vector]
+        # The solution of a MATLAB ODE solver has its times in `x`.
+        self._solver_times = {entry.name[:-6] + "x" for entry in found if entry.name.endswith(".solver")}
         self._space = _by_number([entry for entry in vectors if names.is_space(names.leaf(entry.name))])
         if request.times in (None, NONE):
             times = [entry for entry in vectors if self._looks_like_time(entry)]
@@ -52,7 +54,7 @@ class Coordinates:
         for axis in among:
             label = array.axis_labels[axis] if array.axis_labels else ""
             fitting = [v for v in vectors if v.size == array.shape[axis] and v not in axes.values()]
-            if fitting:
+            if fitting := [v for v in fitting if not self.is_time(v) and self._is_ordered(v)]:
                 axes[axis] = min(fitting, key=lambda vector: names.leaf(vector.name) != label)
         return axes
 
@@ -62,9 +64,14 @@ class Coordinates:
 
     def _looks_like_time(self, vector: Entry) -> bool:
         name = names.leaf(vector.name)
-        if names.is_time(name):
+        if names.is_time(name) or vector.name in self._solver_times:
             return True
-        return names.may_be_time(name) and bool(np.all(np.diff(self.load(vector)) > 0))
+        return names.may_be_time(name) and self._is_ordered(vector)
+
+    def _is_ordered(self, vector: Entry) -> bool:
+        """A `y` or a `T` that goes up and down is a signal, not a coordinate."""
+        steps = np.diff(self.load(vector))
+        return bool(np.all(steps > 0) or (np.all(steps < 0) and names.is_space(names.leaf(vector.name))))
 
 
 def _by_number(vectors: list[Entry]) -> dict[tuple[float, ...], list[Entry]]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -52,12 +53,20 @@ def declared_delimiter(line: Line) -> str | None:
 
 
 def find_delimiter(sample: list[Line], decimal: str | None) -> str:
-    """The one that puts the most digits into cells that are numbers."""
+    """Each line votes for the delimiter that puts most of its digits into cells that are numbers."""
     texts = [line.text[:_SNIFFED_CHARACTERS] for line in sample if not line.is_comment][-60:]
-    scores = {mark: sum(_digits(text, mark) for text in texts) for mark in _DELIMITERS}
-    if decimal == "," and scores[SPACE] >= scores[","]:
-        del scores[","]
-    best = max(scores, key=lambda mark: scores[mark])
+    marks = [
+        mark for mark in _DELIMITERS if mark != "," or decimal != "," or any('"' in text for text in texts)
+    ]
+    votes: Counter[str] = Counter()
+    for text in texts:
+        digits = {mark: _digits(text, mark) for mark in marks}
+        most = max(digits.values())
+        winner = next(mark for mark in marks if digits[mark] == most)
+        votes[winner] += most
+    best = max(marks, key=lambda mark: votes[mark])
+    if not votes[best] and any("," in text for text in texts):
+        return ","
     return SPACE if best == "\t" and _is_aligned_with_tabs(texts) else best
 
 

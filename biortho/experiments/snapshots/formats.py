@@ -12,6 +12,8 @@ MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"
 SUPPORTED = "The reader takes .npy, .npz, .mat, HDF5 and delimited text."
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A type code, two lengths, a complex flag and the length of a name, in either byte order.
+_V4_HEADER = rb"(?s)[\0-\x34]\0{3}.{8}[\0\1]\0{3}[^\0]\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[^\0]"
 _SUFFIXES = {
     ".npy": (NPY,),
     ".npz": (NPZ,),
@@ -61,7 +63,7 @@ def _format_of(head: bytes, suffix: str) -> str:
     for signature, description in _FOREIGN.items():
         if re.match(signature, head):
             raise InputError(f"This is {description}. {SUPPORTED}")
-    if suffix == ".mat" and re.match(rb"[\0-\x34]\0\0\0|\0\0[\3\4]", head) and any(head[:20]):
+    if suffix == ".mat" and re.match(_V4_HEADER, head):
         return MAT4
     return TEXT
 

@@ -37,7 +37,7 @@ def _walk(group: h5py.Group, prefix: str, ancestors: tuple[h5py.Group, ...]) -> 
         if isinstance(group.get(key, getlink=True), h5py.ExternalLink):
             yield Entry(name, kind="a link to another file, which is not followed")
         elif isinstance(item := group.get(key), h5py.Group):
-            if item not in ancestors:
+            if item not in (*ancestors, group):
                 yield from _walk(item, f"{name}/", (*ancestors, group))
         elif isinstance(item, h5py.Dataset) and not _text(item, "NAME").startswith(_EMPTY_DIMENSION):
             yield _dataset(name, item)

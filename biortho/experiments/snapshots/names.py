@@ -13,7 +13,8 @@ _SPACE = re.compile(
     r"(x|xx|y|yy|z|zz|r|theta)(_?(s|star|grid|vec|vals|coords?|coordinates?|mesh))?"
     r"|space|grid|mesh|nodes|coords?|coordinates|lat|latitude|lon|longitude|depth|level|position"
 )
-_COUNTER = re.compile(r"index|idx|unnamed:_0|#|no\.?|nr\.?|row|step|time_?step|iter|iteration|frame|sample")
+_INDEX = re.compile(r"index|idx|unnamed:_0(\.\d)?")
+_COUNTER = re.compile(rf"{_INDEX.pattern}|#|no\.?|nr\.?|row|step|time_?step|iter|iteration|frame|sample")
 _RUN_WORDS = "trajectory|trajectories|traj|run|case|sim|simulation|episode|trial|experiment|realization|seed"
 _TRAJECTORY = re.compile(rf"({_RUN_WORDS})s?(_?(id|index|idx|no|number|name))?")
 _NUMBERED_RUN = re.compile(rf"(?<![a-z])({_RUN_WORDS})s?[_ -]?\d")
@@ -32,6 +33,10 @@ def may_be_time(name: str) -> bool:
 
 def is_space(name: str) -> bool:
     return _SPACE.fullmatch(_word(name)) is not None
+
+
+def is_index(name: str) -> bool:
+    return _INDEX.fullmatch(_word(name)) is not None
 
 
 def is_counter(name: str) -> bool:
@@ -54,6 +59,11 @@ def numbers_runs(path: str) -> bool:
 def numbers_steps(path: str) -> bool:
     """As in `step_0040/u`."""
     return _NUMBERED_STEP.search(path.lower()) is not None
+
+
+def corner_axis(corner: str) -> str:
+    """A corner such as `t\\x` names the first column and then the first row."""
+    return re.split(r"[\\/|]", corner)[0]
 
 
 def leaf(path: str) -> str:

@@ -1,17 +1,20 @@
 """Which of a table's columns are times, trajectories and row numbers, and which are states."""
 
 import re
+from collections import Counter
 from datetime import datetime
+from unicodedata import normalize
 
 import numpy as np
 
 from biortho.errors import InputError
-from biortho.experiments.snapshots import names, timing
+from biortho.experiments.snapshots import cells, names, timing
 from biortho.experiments.snapshots.request import NONE, Request
 from biortho.experiments.snapshots.table import Table
 from biortho.experiments.snapshots.wording import quoted
 
-_DATE = re.compile(r"\d+([-/.])\w+\1\d+([T ,].*)?|\d+:\d\d.*")
+_DATE = re.compile(r"\d+([-/])\w+\1\d+([T ,].*)?|\d\d?\.\d\d?\.\d\d+( .*)?|\d+ [A-Za-z]+ \d+.*|\d+:\d\d.*")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 class Roles:
@@ -23,6 +26,7 @@ class Roles:
         self.trajectory = self._named(request.trajectory_column, "--trajectory-column")
         self.time = self._named(request.times, "--times")
         self.counter: int | None = None
+        self._refuse_summary_row()
         self._drop_empty_columns()
         if request.trajectory_column is None:
             self._find_trajectory()
@@ -48,22 +52,32 @@ class Roles:
         if self.trajectory not in self._table.labels:
             self._table.require_finite([self.trajectory])
             return self._table.column(self.trajectory).copy()
-        labels = self._table.labels[self.trajectory]
+        labels = [normalize("NFC", label) for label in self._table.labels[self.trajectory]]
         if "" in labels:
             raise InputError(f"{self._table.place(labels.index(''), self.trajectory)} names no trajectory.")
+        counts = Counter(labels)
+        lone = [row for row, label in enumerate(labels) if counts[label] == 1]
+        if lone and self._request.trajectory_column is None:
+            raise InputError(
+                f"{self._table.place(lone[0], self.trajectory)} holds {quoted(labels[lone[0]])}, "
+                f"a trajectory of one row. Correct it, or use --trajectory-column {self.trajectory + 1}."
+            )
         return np.array(labels)
 
     def require_numbers(self) -> None:
+        """Leave out the columns of text, unless they may be numbers in a form that is not understood."""
         table = self._table
         for column in [column for column in self.states if column in table.labels]:
-            example = table.labels[column][0]
-            is_row_name = column == 0 and not table.name(0) and not re.match(r"\W*\d", example)
-            if not is_row_name and not _DATE.fullmatch(example):
+            texts = table.labels[column]
+            suspects = (row for row, text in enumerate(texts) if _is_like_number(text))
+            row = next(suspects, 0 if self._request.variables else None)
+            if row is not None:
+                row = next((row for row, text in enumerate(texts) if text and not cells.is_number(text)), row)
                 raise InputError(
-                    f"{table.place(0, column)} holds {quoted(example)}, and the column is text. Leave it out with "
-                    f"--ignore-columns {column + 1}, or if it names trajectories, use --trajectory-column {column + 1}."
+                    f"{table.place(row, column)} holds {quoted(texts[row])}, which is not a number. "
+                    f"Correct the column, or leave it out with --ignore-columns {column + 1}."
                 )
-            self._take(column, f"Left out {{}}, which holds {'row names' if is_row_name else 'dates'}.")
+            self._take(column, "Left out {}, which holds text.")
         if not self.states:
             raise InputError("No column is left to be a state. See --times and --ignore-columns.")
         table.require_finite(self.states)
@@ -84,6 +98,15 @@ class Roles:
         self._request.note(sentence.format(self._table.describe(column)))
         return column
 
+    def _refuse_summary_row(self) -> None:
+        for column, texts in self._table.labels.items():
+            if _SUMMARY.fullmatch(texts[-1]) and texts[-1] != texts[0]:
+                place = self._table.place(len(texts) - 1, column)
+                raise InputError(
+                    f"{place} holds {quoted(texts[-1])}, so the row is a summary and no snapshot. "
+                    "Remove it, or start its line with #."
+                )
+
     def _drop_empty_columns(self) -> None:
         table = self._table
         for column in self.states[:]:
@@ -98,11 +121,11 @@ class Roles:
         if not found and not self._fits_as_it_is():
             found = self._constant_between_restarts()
         if found:
-            sentence = f"Took {{}} to name the trajectories; --trajectory-column {NONE} says otherwise."
+            sentence = "Took {} to name the trajectories (see --trajectory-column)."
             self.trajectory = self._take(found[0], sentence)
 
     def _constant_between_restarts(self) -> list[int]:
-        """A first or second column of names or whole numbers that changes just where its neighbour restarts."""
+        """One of the first two columns, if it changes just where the other one's times start again."""
         table, pair = self._table, self.states[:2]
         for key, clock in (pair, pair[::-1]) if len(self.states) > 2 else ():
             keys = np.array(table.labels[key]) if key in table.labels else table.column(key)
@@ -114,20 +137,21 @@ class Roles:
         return []
 
     def _drop_counters(self) -> None:
-        table = self._table
         for column in self.states[:3]:
-            values, name = table.column(column), table.name(column)
-            if len(self.states) == 1 or not np.array_equal(values, np.round(values)):
-                continue
-            is_index = table.names is not None and not name and column == self.states[0]
-            is_named = names.is_counter(name) and (
-                name.lower() == "index" or timing.is_clock(values) or timing.counts_rows(values)
-            )
-            before_time = (
-                column == self.states[0] and self._is_time_after(column) and timing.counts_rows(values)
-            )
-            if is_index or is_named or before_time:
+            if len(self.states) > 1 and self._is_counter(column):
                 self.counter = self._take(column, "Left out {}, which numbers the rows.")
+
+    def _is_counter(self, column: int) -> bool:
+        values, name = self._table.column(column), self._table.name(column)
+        if not np.array_equal(values, np.round(values)):
+            return False
+        if names.is_counter(name):
+            return names.is_index(name) or timing.is_clock(values) or timing.counts_rows(values)
+        if column != self.states[0]:
+            return False
+        if self._table.names is not None and not name:  # pandas' index.
+            return True
+        return timing.counts_rows(values) and self._is_time_after(column)
 
     def _is_time_after(self, column: int) -> bool:
         table = self._table
@@ -145,11 +169,7 @@ class Roles:
         named = [column for column in self.states if names.is_time(table.name(column))]
         named = named or [c for c in self.states if names.may_be_time(table.name(c)) and self._is_clock(c)]
         if named:
-            best = min(named, key=lambda column: (column in table.labels, not self._is_clock(column)))
-            self.time = self._take(best, "The times are in {}.")
-            for column in named:
-                if column != best and (column in table.labels or self._is_clock(column)):
-                    self._take(column, "Left out {}, which also holds times.")
+            self._take_named_time(named)
         elif len(self.states) > 1 and not self._fits_as_it_is():
             first = self.states[0]
             if reason := self._looks_like_time(first):
@@ -158,6 +178,21 @@ class Roles:
                 self._request.note(
                     f"Kept {table.describe(first)} as a state; if it is time, use --times {first + 1}."
                 )
+
+    def _take_named_time(self, named: list[int]) -> None:
+        table = self._table
+        best = min(named, key=lambda column: (column in table.labels, not self._is_clock(column)))
+        steps = np.diff(table.column(best))
+        falls = np.count_nonzero(steps < 0)
+        if self.trajectory is None and len(steps) > 3 and len(steps) / 3 < falls < len(steps):
+            raise InputError(
+                f"By its name, {table.describe(best)} holds times, but they go up and down. Use --times "
+                f"{best + 1} if the rows are out of order, or --times {NONE} if it is a state."
+            )
+        self.time = self._take(best, "The times are in {}.")
+        for column in named:
+            if column != best and self._is_clock(column):
+                self._take(column, "Left out {}, which also holds times.")
 
     def _looks_like_time(self, column: int) -> str | None:
         table = self._table
@@ -182,6 +217,11 @@ class Roles:
     def _fits_as_it_is(self) -> bool:
         parts = 2 if np.iscomplexobj(self._table.values) else 1
         return self._request.state_size == parts * len(self.states)
+
+
+def _is_like_number(text: str) -> bool:
+    """Such as `1.5 m`, `(396)` or `$12`, and unlike `run1` or a date."""
+    return re.match(r"\W*\d", text) is not None and not _DATE.fullmatch(text)
 
 
 def _repeats(values: np.ndarray) -> bool:

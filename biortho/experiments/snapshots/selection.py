@@ -17,7 +17,7 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
     """The variables to stack into one state, by name; each is one array or several numbered ones."""
     if request.variables:
         return {pattern: _matching(pattern, found, coordinates) for pattern in request.variables}
-    if len(found) == 1 and found[0].is_numeric:
+    if len(found) == 1 and found[0].is_numeric and found[0].shape:
         return {found[0].name: found}
     usable = [entry for entry in found if entry.is_numeric and not coordinates.is_time(entry)]
     candidates = [entry for entry in usable if entry.is_matrix]

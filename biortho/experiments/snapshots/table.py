@@ -61,7 +61,7 @@ class Table:
         known = f" and are named {listed(map(quoted, names))}" if names else ""
         kind = "row" if self.is_transposed else "column"
         raise InputError(
-            f"{option} {quoted(wanted)} names no single {kind}. The {kind}s count from 1 to {self.width}{known}."
+            f"{option} {quoted(wanted)} names no single {kind}. They count from 1 to {self.width}{known}."
         )
 
     def transposed(self, columns: list[int], names: tuple[str, ...] | None) -> "Table":
@@ -111,15 +111,13 @@ class Table:
     def _flaw(self, row: int, column: int) -> str:
         place, value = self.place(row, column), self.values[row, column]
         text = self.flaws.get((row, column), str(value)).strip()
+        remedy = "Fill it in, or remove the snapshot."
         if not text:
-            return f"{place} is empty: a value is missing. Fill it in, or remove the snapshot."
+            return f"{place} is empty: a value is missing. {remedy}"
+        found = f"{place} holds {quoted(text)}"
         if (row, column) not in self.flaws or cells.is_missing(text):
-            return f"{place} holds {quoted(text)}, a missing or non-finite value. Fill it in, or remove the snapshot."
+            return f"{found}, a missing or non-finite value. {remedy}"
         if cells.is_number(text):
-            return f"{place} holds {quoted(text)}, whose decimal sign is not that of the other numbers (see --decimal)."
-        hint = (
-            "If the row is a title, use --skip-rows or --header yes"
-            if row == 0
-            else "Correct it, or start the line with #"
-        )
-        return f"{place} holds {quoted(text)}, which is not a number. {hint}."
+            return f"{found}, whose decimal sign is not that of the other numbers (see --decimal)."
+        title = " If the row is not data, see --skip-rows and --header." if row == 0 else ""
+        return f"{found}, which is not a number.{title}"

@@ -42,12 +42,13 @@ def read_text(path: Path, request: Request) -> Table:
 
 
 def _sample(file: TextFile) -> list[Line]:
-    sample, rows, characters = [], 0, 0
+    sample, rows, characters, rows_past_limit = [], 0, 0, 0
     for line in file:
         sample.append(line)
         if not line.is_comment:
             rows, characters = rows + 1, characters + len(line.text)
-        if rows == _SAMPLE_LINES or (characters > _SAMPLE_CHARACTERS and rows >= _FEWEST_LONG_LINES):
+            rows_past_limit += characters > _SAMPLE_CHARACTERS
+        if rows == _SAMPLE_LINES or rows_past_limit == _FEWEST_LONG_LINES:
             break
     return sample
 

@@ -21,7 +21,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # A spreadsheet's #N/A and #### are cells, not comments.
-_COMMENT = re.compile(r'\s*"?(#(?!(N/A|NV|[A-Z/0]+[!?]|#{2,})([,;\t]|\s+[-\d.#]|$))|%|!|//|@)')
+_COMMENT = re.compile(r'\s*"?(#(?!(N/A|NV|[A-Z/0]+[!?]|#{2,})([,;\t]|\s+[-\d.#]|$))|%|!|//|@|```)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _MOST_QUOTED_LINES = 1000
 
