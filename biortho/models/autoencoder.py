@@ -16,7 +16,8 @@ from biortho.models.maps import Maps
 class Autoencoder(nn.Module, ABC):
     """A model in the data's units, whose layers see (x − center) / scale.
 
-    Methods take tensors of shape (..., size), and `q` where the model depends on parameters.
+    Methods take tensors or arrays of shape (..., size), and `q` where the model depends on parameters.
+    They return tensors of the model's dtype.
     """
 
     center: Tensor

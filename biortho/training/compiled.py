@@ -42,7 +42,7 @@ class CompiledModel(Autoencoder):
 
         def stage(x: Tensor, v: Tensor | None) -> tuple[Tensor, Tensor | None]:
             points = x[None] if v is None else torch.stack(torch.broadcast_tensors(x, v))
-            source = points.reshape(len(points), -1, x.shape[-1]).to(self.dtype).contiguous()
+            source = points.reshape(len(points), -1, x.shape[-1]).contiguous()
             if torch.is_grad_enabled():
                 # Autograd calls `backward` only if some argument wants a gradient.
                 target = _Chain.apply(source, torch.empty(0, requires_grad=self.learning), run, outputs)

@@ -1,5 +1,7 @@
 """Training in plain torch: the reference, for any model, loss and device."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from biortho import optim
+from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers
 from biortho.models.losses import Loss, ReconstructionLoss, frobenius_penalty, overparam_penalty
 from biortho.models.samples import Samples
@@ -32,6 +35,15 @@ def mean_loss(loss: Loss, model: Autoencoder, samples: Samples) -> float:
     size = max(1, _VALIDATION_ENTRIES // (samples.x.shape[1] * samples.group)) * samples.group
     blocks = (samples[start : start + size] for start in range(0, len(samples), size))
     return sum(float(loss(model, block)) * len(block) for block in blocks) / len(samples)
+
+
+@contextmanager
+def _breakdown_as_divergence() -> Iterator[None]:
+    """The input was checked before the first step, so a pair refused now is training's doing."""
+    try:
+        yield
+    except (FloatingPointError, InputError, torch.linalg.LinAlgError) as error:
+        raise Diverged(str(error)) from error
 
 
 class Objective(nn.Module):
@@ -62,16 +74,14 @@ class TorchEngine:
         self._optimizer = _optimizer(model, recipe)
         self._ramp = 1.0
 
+    @_breakdown_as_divergence()
     def advance(self, plan: Plan) -> None:
-        try:
-            with torch.enable_grad():
-                for batch, rate, ramp in zip(*plan, strict=True):
-                    if self._recipe.optimizer == "lbfgs":
-                        self._search(batch, float(ramp))
-                    else:
-                        self._step(batch, float(rate), float(ramp))
-        except (FloatingPointError, torch.linalg.LinAlgError) as error:
-            raise Diverged(str(error)) from error
+        with torch.enable_grad():
+            for batch, rate, ramp in zip(*plan, strict=True):
+                if self._recipe.optimizer == "lbfgs":
+                    self._search(batch, float(ramp))
+                else:
+                    self._step(batch, float(rate), float(ramp))
 
     def gradient(self, batch: np.ndarray, ramp: float) -> Tensor:
         """The objective on the samples `batch`. Its gradient is left in the parameters' `.grad`."""
@@ -80,6 +90,7 @@ class TorchEngine:
         value.backward()
         return value.detach()
 
+    @_breakdown_as_divergence()
     def validation_loss(self) -> float:
         return mean_loss(self._problem.loss, self.model, self._problem.validation)
 
