@@ -23,7 +23,16 @@ _SETTINGS = "settings.json"
 _DRAFT = ".draft"
 
 # These change how a study runs or where it is, not its results, so a resumed study may differ in them.
-_FREE_SETTINGS = {"out", "file", "resume", "overwrite", "quiet", "workers", "memory_limit"}
+_FREE_SETTINGS = {
+    "out",
+    "file",
+    "resume",
+    "overwrite",
+    "quiet",
+    "workers",
+    "max_memory",
+    "checkpoint_seconds",
+}
 
 
 class AlreadyFinished(Exception):

@@ -2,8 +2,9 @@
 
 import argparse
 import hashlib
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,19 @@ def positive_integer(text: str) -> int:
     return int(text)
 
 
+def positive_integers(text: str) -> list[int]:
+    """An argparse type: a list such as 12,12,8."""
+    return [positive_integer(part) for part in text.strip("[]() ").replace(",", " ").split() or [text]]
+
+
+def positive_number(text: str) -> float:
+    """An argparse type."""
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
+
+
 def _seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**32:
         raise argparse.ArgumentTypeError(f"expected a whole number from 0 to {2**32 - 1}, got {text!r}")
@@ -37,6 +51,13 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     earlier = output.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue from the checkpoints in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="start again and replace DIR's results")
+    output.add_argument(
+        "--checkpoint-seconds",
+        type=positive_number,
+        default=5.0,
+        metavar="S",
+        help="least time between a network's checkpoints (%(default)g)",
+    )
     output.add_argument("--quiet", action="store_true", help="print only the results")
 
     running = parser.add_argument_group("running")
@@ -82,11 +103,13 @@ def _execution(args: argparse.Namespace, device: str, checkpoints: Path) -> Any:
 
     sharing = "data" if getattr(args, "data_parallel", False) else "runs"
     return Execution(
-        backend=args.backend,
+        # One process then takes the same steps as several.
+        backend="torch" if sharing == "data" and args.backend == "auto" else args.backend,
         device=device,
         workers=args.workers or processes.cores_per_process(),
         progress=not args.quiet and processes.is_first_process(),
         checkpoints=checkpoints,
+        checkpoint_seconds=args.checkpoint_seconds,
         distribute=sharing if processes.process_count() > 1 else None,
     )
 
@@ -94,7 +117,7 @@ def _execution(args: argparse.Namespace, device: str, checkpoints: Path) -> Any:
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
     settings = dict(vars(args))
     if "file" in settings:
-        settings["file_fingerprint"] = _fingerprint(Path(args.file)) if args.file else None
+        settings["file_fingerprint"] = _fingerprint(Path(args.file).expanduser()) if args.file else None
     return settings
 
 

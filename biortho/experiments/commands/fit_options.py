@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from biortho.experiments.commands.common import positive_integer
+from biortho.experiments.commands.common import positive_integer, positive_integers
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = None) -> Any:
@@ -19,7 +19,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = No
     )
     model.add_argument(
         "--widths",
-        type=_sizes,
+        type=positive_integers,
         metavar="W,W,...",
         help="widths of the hidden layers, from the outside in (chosen from the singular values)",
     )
@@ -43,15 +43,11 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"latent": args.latent, "widths": args.widths, "scaling": args.scaling, "dtype": dtype}
 
 
-def _sizes(text: str) -> list[int]:
-    return [positive_integer(part) for part in text.strip("[]() ").replace(",", " ").split() or [text]]
-
-
 def _scaling(text: str) -> str | int | list[int]:
     if text in ("auto", "none", "entries"):
         return text
     try:
-        sizes = _sizes(text)
+        sizes = positive_integers(text)
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(
             f"expected auto, none, entries, a number of blocks or their sizes, got {text!r}"

@@ -7,11 +7,9 @@ import numpy as np
 import torch
 
 from biortho.models.autoencoder import Autoencoder
-from biortho.training.fitting.normalized import blocks
+from biortho.training.fitting.normalized import row_blocks
 from biortho.training.fitting.scaling import Scaling
 from biortho.training.fitting.split import Split
-
-_BLOCK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def measure_errors(model: Autoencoder, data: np.ndarray, split: Split, scaling: 
     maps, is_held_out = model.maps(), np.isin(np.arange(count), split.held_out)
     misses, sizes = np.zeros(count), np.zeros(count)
     entry_misses, entry_changes = np.zeros(n), np.zeros(n)
-    for rows in blocks(count, max(1, _BLOCK_ENTRIES // n)):
+    for rows in row_blocks(count, n):
         x = np.array(data[rows], order="C")
         projected = maps.project(torch.from_numpy(x).to(model.center)).cpu().numpy()
         miss = ((x - projected) / scaling.unit) ** 2
@@ -57,6 +55,16 @@ def measure_errors(model: Autoencoder, data: np.ndarray, split: Split, scaling: 
         by_variable=np.array(list(map(_relative, *by_variable))),
         by_snapshot=np.sqrt(misses / (sizes.mean() or 1.0)),
     )
+
+
+@torch.no_grad()
+def round_trip_error(model: Autoencoder, data: np.ndarray) -> float:
+    """The largest entry of |encode(decode(z)) − z| over the codes z of all snapshots."""
+    maps, largest = model.maps(), 0.0
+    for rows in row_blocks(*data.shape):
+        z = maps.encode(torch.from_numpy(np.array(data[rows], order="C")).to(model.center))
+        largest = max(largest, float((maps.encode(maps.decode(z)) - z).abs().max()))
+    return largest
 
 
 def _relative(miss: float, size: float) -> float:

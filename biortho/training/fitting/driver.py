@@ -1,73 +1,19 @@
-"""`fit` and its result."""
+"""`fit`: set the task up, train an ensemble on it, and keep the best."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 
-from biortho.errors import InputError
-from biortho.models.layers import METHODS
 from biortho.models.losses import ReconstructionLoss
-from biortho.models.projae import ProjAE
-from biortho.training.ensemble import Member, Run, train_ensemble
-from biortho.training.fitting import plan
-from biortho.training.fitting.accuracy import Errors
-from biortho.training.fitting.checks import check_count
-from biortho.training.fitting.scaling import Scaling, ScalingChoice
+from biortho.training.ensemble import Run, train_ensemble
+from biortho.training.fitting.accuracy import round_trip_error
+from biortho.training.fitting.lineup import MEMBERS, Lineup
+from biortho.training.fitting.result import FitResult
+from biortho.training.fitting.scaling import ScalingChoice
 from biortho.training.fitting.split import Split
 from biortho.training.fitting.task import Task, prepare
 from biortho.training.recipe import Execution
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
-    """A model and how well it does. `print(result)` gives the verdict.
-
-    Attributes:
-        model: a ProjAE on the CPU, in the data's units.
-        errors, pod_errors: those of the model, and of POD at the same latent size, centring and scaling.
-        pod_curve: POD's error on the centred snapshots that are not held out, with 0, 1, 2, ... modes.
-        runs: every member's run, in the coordinates it trained in. Empty where POD is exact.
-        chosen: the index of the run behind `model`, or None if `model` is POD.
-    """
-
-    model: ProjAE
-    errors: Errors
-    pod_errors: Errors
-    split: Split
-    scaling: Scaling
-    pod_curve: np.ndarray
-    runs: list[Run] = field(default_factory=list)
-    chosen: int | None = None
-
-    def __str__(self) -> str:
-        ours, pod = self.errors.held_out, self.pod_errors.held_out
-        figures = (
-            f"Held-out relative error at latent size {self.model.widths[-1]}: {ours:.3g}; POD's: {pod:.3g}."
-        )
-        return f"{figures} {self._verdict()}"
-
-    def __repr__(self) -> str:
-        return f"<FitResult, widths {list(self.model.widths)}. {self}>"
-
-    def _verdict(self) -> str:
-        ours, pod = self.errors, self.pod_errors
-        if not self.runs and pod.held_out > 100 * max(pod.training, 1e-8):
-            return (
-                "A linear model is already exact on the training snapshots, so the model is POD. "
-                "It misses the held-out ones: there are too few snapshots for this latent size."
-            )
-        if not self.runs:
-            return "A linear model is already exact here, so nothing was trained and the model is POD."
-        if all(run.failure for run in self.runs) and self.chosen is None:
-            return "Every run diverged, so the model is POD."
-        if self.chosen is None:
-            return "No network beat POD on the validation snapshots, so the model is POD."
-        if ours.held_out >= pod.held_out:
-            return "The network beat POD on the validation snapshots, but not on the held-out ones."
-        return f"The model is {pod.held_out / ours.held_out:.3g} times as accurate as POD."
 
 
 def fit(
@@ -78,7 +24,9 @@ def fit(
     method: str = "retraction",
     optimizer: str = "adam",
     steps: int | None = None,
-    members: int = plan.MEMBERS,
+    members: int = MEMBERS,
+    rate: float | None = None,
+    batch_size: int | None = None,
     seed: int = 0,
     scaling: ScalingChoice = "auto",
     split: Split | None = None,
@@ -94,8 +42,9 @@ def fit(
         widths: the layers' widths; n and `latent` may be left out. By default from the singular values.
         method: "retraction" or "overparam".
         optimizer: "adam", "sgd" or "lbfgs".
-        steps: optimizer steps of each member.
+        steps, batch_size: those of each member.
         members: the number of networks trained. The best on the validation snapshots is kept.
+        rate: the learning rate. By default the members try several.
         scaling: the variables that the state stacks, each of which gets its own unit: "auto", "none",
             "entries", a number of equal blocks, or the blocks' sizes.
         split: row indices for training, validation and holding out. By default seven, one and two of
@@ -104,29 +53,43 @@ def fit(
         dtype: the model's. By default float32 for data of that type or less, else float64.
         execution: backend, device, progress bar, checkpoints and distribution.
     """
-    if method not in METHODS:
-        raise InputError(f"method must be 'retraction' or 'overparam', got {method!r}")
-    check_count("members", members)
-    check_count("seed", seed, least=0)
-    recipes = [plan.choose_recipe(optimizer, steps, member) for member in range(members)]
+    lineup = Lineup(
+        method=method,
+        optimizer=optimizer,
+        steps=steps,
+        count=members,
+        rate=rate,
+        batch_size=batch_size,
+        seed=seed,
+    )
     task = prepare(
         snapshots, latent, widths=widths, scaling=scaling, split=split, compress=compress, dtype=dtype
     )
+    return fit_task(task, lineup, execution)
 
+
+def fit_task(task: Task, lineup: Lineup, execution: Execution | None) -> FitResult:
+    """Train the members, unless POD is exact."""
     runs: list[Run] = []
     if not task.pod_is_exact():
-        seeds = np.random.SeedSequence(seed).generate_state(members).tolist()
-        ensemble = [
-            Member(task.start(method, s), recipe, s) for recipe, s in zip(recipes, seeds, strict=True)
-        ]
-        runs = train_ensemble(ensemble, ReconstructionLoss(), task.training, task.validation, execution)
+        members = lineup.members(task)
+        runs = train_ensemble(members, ReconstructionLoss(), task.training, task.validation, execution)
     chosen = _best_run(runs, task)
     if chosen is None:
-        model = task.pod(None if widths is None else task.widths, method, task.dtype)
+        model = task.pod(task.widths if task.widths_stated else None, lineup.method, task.dtype)
     else:
         model = task.lift(runs[chosen].model)
-    errors, pod_errors = task.errors(model), task.errors(task.pod())
-    return FitResult(model, errors, pod_errors, task.split, task.scaling, task.modes.errors, runs, chosen)
+    return FitResult(
+        model=model,
+        errors=task.errors(model),
+        pod_errors=task.errors(task.pod()),
+        pod_curve=task.held_out_pod_curve(),
+        round_trip_error=round_trip_error(model, task.data),
+        split=task.split,
+        scaling=task.scaling,
+        runs=runs,
+        chosen=chosen,
+    )
 
 
 def _best_run(runs: list[Run], task: Task) -> int | None:
@@ -134,4 +97,5 @@ def _best_run(runs: list[Run], task: Task) -> int | None:
     if not runs:
         return None
     best = min(range(len(runs)), key=lambda index: runs[index].validation_loss)
-    return best if runs[best].validation_loss < task.pod_validation_loss() else None
+    # A start is POD or nearly so, and rounding alone must not make it the winner.
+    return best if runs[best].validation_loss < 0.999 * task.pod_validation_loss() else None

@@ -19,12 +19,11 @@ def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = No
     phi, psi, bias = (tensor.cpu().double().numpy() for tensor in model.outer_layer())
     if basis is not None:
         phi, psi, bias = basis @ phi, basis @ psi, basis @ bias
-    if scaling is None:
-        scaling = Scaling(np.zeros(len(bias)), np.ones(len(bias)), np.zeros(len(bias), int))
-    scale = scaling.unit.max()
-    unit = scaling.unit / scale
+    center, unit = (0 * bias, np.ones_like(bias)) if scaling is None else (scaling.center, scaling.unit)
+    scale = unit.max()
+    unit = unit / scale
     outer = {
-        "center": scaling.center,
+        "center": center,
         "scale": np.array(scale),
         "layers.0.weight": np.stack([phi * unit[:, None], psi / unit[:, None]]),
         "layers.0.bias": bias * unit,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _TILE = 1024
+_BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Normalized:
 
 def blocks(length: int, size: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, length, size))
+
+
+def row_blocks(count: int, row_size: int) -> Iterator[slice]:
+    """Blocks of whole rows, small enough that a few copies of one do not matter."""
+    return blocks(count, max(1, _BLOCK_ENTRIES // row_size))
 
 
 def mean_and_deviation(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,11 @@ import numpy as np
 
 from biortho.training.recipe import Recipe
 
-MEMBERS = 4
-_HIDDEN_LAYERS = 4
+_INNER_LAYERS = 6
+_SPARE_WIDTH = 8
 _GAIN = 1000
-_STEPS = {"adam": 20_000, "sgd": 20_000, "lbfgs": 2_000}
-_RATES = {"adam": (1e-2, 3e-3), "sgd": (0.1, 0.03), "lbfgs": (1.0,)}
+_STEPS = {"adam": 15_000, "sgd": 15_000, "lbfgs": 1_000}
+_RATES = {"adam": (0.015, 0.03), "sgd": (0.1, 0.05), "lbfgs": (1.0,)}
 
 
 def widest_default(state_size: int, latent: int) -> int:
@@ -16,14 +16,16 @@ def widest_default(state_size: int, latent: int) -> int:
 
 
 def choose_widths(pod_errors: np.ndarray, state_size: int, latent: int) -> tuple[int, ...]:
-    """Hidden layers so wide that POD of that size is a thousand times better than at the latent size.
+    """An outer layer so wide that POD of that size is a thousand times better than at the latent size.
 
     Every decoded state lies in an affine space of the outer width, so that POD error bounds the model's.
+    Further in, depth buys more than width.
     """
     widest = widest_default(state_size, latent)
+    inner = min(widest, latent + _SPARE_WIDTH)
     enough = np.flatnonzero(pod_errors <= pod_errors[latent] / _GAIN)
-    width = min(widest, max(int(enough[0]) if len(enough) else widest, latent + 8))
-    return (state_size, *[width] * _HIDDEN_LAYERS, latent)
+    outer = min(widest, max(int(enough[0]) if len(enough) else widest, inner))
+    return (state_size, outer, *[inner] * _INNER_LAYERS, latent)
 
 
 def mode_count(state_size: int, outer_width: int) -> int:
@@ -38,9 +40,12 @@ def choose_recipe(optimizer: str = "adam", steps: int | None = None, member: int
     return Recipe(
         steps=_STEPS[optimizer] if steps is None else steps,
         rate=rates[member % len(rates)],
-        outer_rate=0.1,
+        outer_rate=0.5,
         batch_size=128,
         optimizer=optimizer,
         warmup=0,
         decay=0.8,
+        betas=(0.95, 0.99),
+        eps=1e-12,
+        second_moment="entrywise",
     )

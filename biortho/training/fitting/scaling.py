@@ -10,13 +10,10 @@ from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 from biortho.errors import InputError
 from biortho.training.fitting.checks import check_count
 from biortho.training.fitting.normalized import Normalized, mean_and_deviation
+from biortho.training.fitting.variables import detect_variables, norms
 
 ScalingChoice = str | int | Sequence[int]
 
-_GAP = 50.0  # A ratio of sizes with no entry in between, which parts two variables.
-_SMALLEST_SHARE = 0.02  # Fewer entries than this are a field's nodes or boundary, not a variable.
-_BLOCK_RATIO = 1e4
-_MOST_BLOCKS = 8
 _ROUNDING = 1e-13  # What a float64 solver leaves where the true value is zero.
 
 
@@ -26,15 +23,24 @@ class Scaling:
 
     Attributes:
         variables: each entry's variable, numbered from 0. The entries of a variable share a unit.
+        deviation: each entry's standard deviation, in the data's units.
     """
 
     center: np.ndarray
     unit: np.ndarray
     variables: np.ndarray
+    deviation: np.ndarray
 
     @property
     def variable_count(self) -> int:
         return int(self.variables.max()) + 1
+
+    @property
+    def faint_entries(self) -> int:
+        """How many entries vary a thousand times less than the largest of their variable."""
+        largest = np.zeros(self.variable_count)
+        np.maximum.at(largest, self.variables, self.deviation)
+        return int(((self.deviation > 0) & (self.deviation < 1e-3 * largest[self.variables])).sum())
 
     def apply(self, data: np.ndarray, rows: np.ndarray) -> Normalized:
         return Normalized(data, rows, self.center, self.unit)
@@ -47,14 +53,13 @@ def choose_scaling(data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "
     signal = np.where(deviation > 4 * np.finfo(data.dtype).eps * np.abs(center), deviation, 0)
     if isinstance(choice, str) and choice == "auto":
         signal[signal < _ROUNDING * signal.max()] = 0
-        variables = _detected_variables(
-            Normalized(data, rows, center, np.where(signal, signal, np.inf)), signal
-        )
+        standardized = Normalized(data, rows, center, np.where(signal, signal, np.inf))
+        variables = detect_variables(standardized, signal)
     else:
         variables = _stated_variables(choice, len(center))
-    sizes = _norms(signal, variables)
+    sizes = norms(signal, variables)
     unit = np.where(sizes, sizes, sizes.max() or 1.0)[variables]
-    return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables)
+    return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables, deviation)
 
 
 def _stated_variables(choice: ScalingChoice, n: int) -> np.ndarray:
@@ -76,68 +81,3 @@ def _stated_variables(choice: ScalingChoice, n: int) -> np.ndarray:
             f"scaling: the variables' sizes add up to {sum(choice)}, but the state has {n} entries"
         )
     return np.repeat(np.arange(len(choice)), choice)
-
-
-def _detected_variables(standardized: Normalized, signal: np.ndarray) -> np.ndarray:
-    """Variables that their sizes make plain, numbered in the order of their first entries."""
-    if not signal.any():
-        return np.zeros(len(signal), int)
-    candidates = (_equal_blocks(signal), _parted_by_gaps(signal))
-    variables = max(candidates, key=lambda labels: len(np.unique(labels)))
-    if variables.any():
-        variables = _without_noise(variables, standardized, signal)
-    _, first, variables = np.unique(variables, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[variables]
-
-
-def _parted_by_gaps(signal: np.ndarray) -> np.ndarray:
-    """Groups of entries, in any arrangement, whose sizes leave a wide gap between them."""
-    sizes = np.sort(signal[signal > 0])[::-1]
-    groups = np.split(sizes, np.flatnonzero(sizes[:-1] > _GAP * sizes[1:]) + 1)
-    tops = np.array([group[0] for group in groups[1:] if len(group) >= _SMALLEST_SHARE * len(signal)])
-    if len(tops) >= 2 and _falls_off_steadily(signal, tops[0]):
-        tops = tops[:0]
-    variables = (signal[:, None] <= tops).sum(1)
-    # A constant entry goes with the moving entry before it.
-    moving = np.flatnonzero(signal)
-    return variables[moving[np.maximum(np.searchsorted(moving, np.arange(len(signal)), "right") - 1, 0)]]
-
-
-def _falls_off_steadily(signal: np.ndarray, level: float) -> bool:
-    """Whether entries below `level` are a pulse's tail on a coarse grid: it goes on down to rounding."""
-    return bool(
-        (signal == 0).any() and signal[signal > 0].min() < level / _GAP**2 < signal.max() / _BLOCK_RATIO
-    )
-
-
-def _equal_blocks(signal: np.ndarray) -> np.ndarray:
-    """Stacked fields on one grid. A local pulse takes every size down to zero, and so leaves no gap."""
-    best = np.zeros(len(signal), int)
-    for count in range(2, _MOST_BLOCKS + 1):
-        if len(signal) % count or len(signal) < 10 * count:
-            continue
-        energy = (signal.reshape(count, -1) / signal.max()) ** 2
-        totals, edge = energy.sum(1), energy.shape[1] // 10
-        is_tail = np.maximum(energy[:, :edge].sum(1), energy[:, -edge:].sum(1)) >= totals / 2
-        if not is_tail.any() and np.abs(np.diff(np.log(totals))).min() > 2 * np.log(_GAP):
-            if totals.max() > _BLOCK_RATIO**2 * totals.min():
-                best = np.repeat(np.arange(count), energy.shape[1])
-    return best
-
-
-def _without_noise(variables: np.ndarray, standardized: Normalized, signal: np.ndarray) -> np.ndarray:
-    """Merge into the largest variable any that jumps at random while the largest moves smoothly."""
-    jumps = np.zeros(len(signal))
-    for _, columns, tile in standardized.tiles():
-        jumps[columns] += (np.diff(tile, axis=0) ** 2).sum(0) / (2 * standardized.shape[0])
-    sizes = _norms(signal, variables)
-    roughness = np.bincount(variables, jumps * (signal / np.where(sizes, sizes, 1)[variables]) ** 2)
-    largest = sizes.argmax()
-    is_noise = (roughness > 0.7) & (roughness[largest] < 0.3)
-    return np.where(is_noise[variables], largest, variables)
-
-
-def _norms(values: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    norms = np.zeros(variables.max() + 1)
-    np.hypot.at(norms, variables, values)
-    return norms

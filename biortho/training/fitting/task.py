@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from biortho.errors import InputError
-from biortho.models.autoencoder import Autoencoder
+from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
 from biortho.models.initialization import initialize_from_data
 from biortho.models.projae import ProjAE
 from biortho.models.samples import Samples
@@ -41,6 +41,7 @@ class Task:
     widths: tuple[int, ...]
     dtype: torch.dtype
     compressed: bool
+    widths_stated: bool
 
     @cached_property
     def training(self) -> Samples:
@@ -50,11 +51,16 @@ class Task:
     def validation(self) -> Samples:
         return self._samples(self.split.validation)
 
-    def start(self, method: str = "retraction", seed: int = 0) -> ProjAE:
-        """A model of the samples, with each layer from the SVD of its input. Both methods start alike."""
+    def start(self, method: str = "retraction", seed: int = 0, as_pod: bool = False) -> ProjAE:
+        """A model of the samples, with each layer from the SVD of its input. Both methods start alike.
+
+        With `as_pod`, it projects exactly as POD of the training snapshots does.
+        """
         x = self._training_coordinates
         model = ProjAE((x.shape[1], *self.widths[1:]), method, seed=seed, dtype=self.dtype, device="cpu")
         initialize_from_data(model, x, seed=seed)
+        if as_pod:
+            _pass_leading_entries(model, seed)
         return model if self.compressed else lifted(model, self._basis)
 
     def lift(self, model: ProjAE) -> ProjAE:
@@ -78,7 +84,7 @@ class Task:
         )
 
     def pod_is_exact(self) -> bool:
-        """Whether POD's error on the snapshots that are not held out is negligible, or only their rounding."""
+        """Whether POD's error is negligible, or only the data's rounding. Held-out snapshots do not count."""
         offset = float(np.linalg.norm(self.scaling.center / self.scaling.unit))
         return bool(self.modes.errors[self.widths[-1]] <= _EXACT + np.finfo(self.data.dtype).eps * offset)
 
@@ -92,6 +98,16 @@ class Task:
             center, kept = basis @ center, kept @ basis.mT
         centred = self.validation.x.double() - center
         return float((centred - centred @ kept.mT @ kept).square().sum(1).mean())
+
+    def held_out_pod_curve(self) -> np.ndarray:
+        """POD's centred error on the held-out snapshots, with 0, 1, 2, ... modes."""
+        scaled = self.scaling.apply(self.data, self.split.held_out)
+        coordinates, outside = scaled.times(self.modes.basis), 0.0
+        for rows, columns, tile in scaled.tiles():
+            outside += np.square(tile - coordinates[rows] @ self.modes.basis[columns].T).sum()
+        # Summing what is left out, from the smallest part on, does not cancel.
+        missed = np.cumsum(np.r_[outside, np.square(coordinates).sum(0)[::-1]])[::-1]
+        return np.sqrt(missed / (missed[0] or 1.0))
 
     @property
     def _basis(self) -> np.ndarray:
@@ -130,9 +146,20 @@ def prepare(
     _check_range(units, dtype)
     outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
     modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width))
-    return Task(
-        data, split, units, modes, stated or plan.choose_widths(modes.errors, n, latent), dtype, compress
-    )
+    chosen = stated or plan.choose_widths(modes.errors, n, latent)
+    return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
+
+
+@torch.no_grad()
+def _pass_leading_entries(model: ProjAE, seed: int) -> None:
+    """Let the inner layers mix the leading entries only among themselves, which the decoder undoes."""
+    latent, generator = model.widths[-1], seeded(seed)
+    for layer in biorthogonal_layers(model)[1:]:
+        pair = torch.eye(layer.n, layer.r, dtype=torch.float64)
+        mixing = torch.randn(latent, latent, generator=generator, dtype=torch.float64)
+        pair[:latent, :latent] = torch.linalg.qr(mixing).Q
+        layer.set_pair(pair, pair)
+        layer.offset().zero_()
 
 
 def _check_range(scaling: Scaling, dtype: torch.dtype) -> None:

@@ -1,0 +1,129 @@
+"""The figures of `biortho fit`. Each function returns a figure and its caption."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from biortho.experiments.applying import encode
+from biortho.experiments.report import COLORS, literal, new_figure
+from biortho.experiments.snapshots import Snapshots
+from biortho.training.fitting import FitResult
+
+_OURS, _POD, _DATA = COLORS[0], COLORS[1], "#a9b4be"
+_FLOOR = 1e-17  # Keeps an error of exactly zero on a logarithmic axis.
+_MOST_CODES = 1000
+_MOST_NAMES = 16
+
+
+def accuracy(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
+    figure, (left, right) = new_figure(1, 2)
+    (clock, clock_name), held_out = _clock(snapshots), result.split.held_out
+    for label, errors, color in (("POD", result.pod_errors, _POD), ("biortho", result.errors, _OURS)):
+        left.semilogy(clock[held_out], errors.by_snapshot[held_out] + _FLOOR, ".", color=color, label=label)
+    left.set(xlabel=clock_name, ylabel="relative error")
+    left.legend()
+
+    curve, ours, latent = result.pod_curve, result.errors.held_out_centred, result.model.widths[-1]
+    right.semilogy(np.arange(1, len(curve)), curve[1:] + _FLOOR, ".-", color=_POD, label="POD")
+    right.axhline(ours + _FLOOR, color=_OURS, linestyle=":")
+    right.plot(latent, ours + _FLOOR, "o", color=_OURS, label="biortho")
+    right.set(xlabel="latent size", ylabel="held-out centred error")
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.legend()
+
+    caption = "Left: the error of each held-out snapshot. Right: POD with more modes."
+    if result.chosen is not None:
+        enough = np.flatnonzero(curve <= ours)
+        caption += (
+            f" It needs {enough[0] if len(enough) else f'more than {len(curve) - 1}'} to match the model."
+        )
+    return figure, caption
+
+
+@torch.no_grad()
+def worst_snapshot(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
+    held_out = result.split.held_out
+    row = held_out[result.errors.by_snapshot[held_out].argmax()]
+    state = snapshots.values[row]
+    projected = result.model(torch.tensor(state, dtype=result.model.dtype)).numpy()
+    caption = f"The held-out snapshot that the model reconstructs worst, number {row + 1}"
+    if result.scaling.variable_count > 1:
+        state, projected = ((x - result.scaling.center) / result.scaling.unit for x in (state, projected))
+        caption += ", centred and scaled"
+    fields = snapshots.restore(np.stack([state, projected])).real
+    caption += " (real part)." if snapshots.is_complex else "."
+    if fields.ndim == 3 and min(fields.shape[1:]) >= 8:
+        return _images(*fields), caption
+    return _curves(snapshots, *fields.reshape(2, -1)), caption
+
+
+def codes(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
+    stride = -(-len(snapshots.values) // _MOST_CODES)
+    z, _ = encode(result.model, snapshots.values[::stride])
+    clock, clock_name = _clock(snapshots)
+    figure, axes = new_figure(1, min(2, z.shape[1]), squeeze=False)
+    for index, entry in enumerate(z.T[: len(COLORS)], 1):
+        axes[0, 0].plot(clock[::stride], entry, ".", markersize=3, label=f"$z_{index}$")
+    axes[0, 0].set(xlabel=clock_name, ylabel="code")
+    axes[0, 0].legend(markerscale=3, ncols=2)
+    if z.shape[1] > 1:
+        points = axes[0, 1].scatter(z[:, 0], z[:, 1], c=clock[::stride], s=8)
+        axes[0, 1].set(xlabel="$z_1$", ylabel="$z_2$")
+        figure.colorbar(points, label=clock_name)
+    return figure, "The codes of the snapshots." if stride == 1 else f"The code of one snapshot in {stride}."
+
+
+def learning_curves(result: FitResult, pod_loss: float) -> tuple[Figure, str]:
+    figure, axes = new_figure()
+    others = "other members"
+    for index, run in enumerate(result.runs):
+        style: dict[str, Any] = {"color": _OURS, "label": "chosen", "zorder": 3}
+        if index != result.chosen:
+            style, others = {"color": _DATA, "label": others}, ""
+        axes.semilogy(run.history.steps, np.sqrt(run.history.losses) + _FLOOR, **style)
+    axes.axhline(pod_loss**0.5 + _FLOOR, color=_POD, linestyle="--", label="POD")
+    axes.set(xlabel="step", ylabel="validation error")
+    axes.legend()
+    return figure, "Each member's error on the validation snapshots, relative to the data's spread."
+
+
+def _clock(snapshots: Snapshots) -> tuple[np.ndarray, str]:
+    if snapshots.times is None or len(snapshots.trajectory_lengths) > 1:
+        return np.arange(1, len(snapshots.values) + 1), "snapshot"
+    return snapshots.times, "time"
+
+
+def _curves(snapshots: Snapshots, state: np.ndarray, projected: np.ndarray) -> Figure:
+    figure, (left, right) = new_figure(1, 2)
+    on_grid = snapshots.grid is not None and [len(axis) for axis in snapshots.grid] == [len(state)]
+    place = snapshots.grid[0] if snapshots.grid and on_grid else np.arange(1, len(state) + 1)
+    few = len(state) <= _MOST_NAMES
+    left.plot(place, state, "o" if few else "-", color=_DATA, linewidth=4, markersize=9, label="data")
+    left.plot(place, projected, "." if few else "-", color=_OURS, linewidth=1.2, label="biortho")
+    left.set(ylabel="state")
+    left.legend(loc="best" if len(state) < 10_000 else "upper right")
+    right.plot(place, projected - state, "o" if few else "-", color=_OURS)
+    right.set(ylabel="biortho − data")
+    for panel in (left, right):
+        panel.set(xlabel="position" if on_grid else "entry")
+        if few and snapshots.state_names:
+            panel.set_xticks(place, [literal(name[:20]) for name in snapshots.state_names], rotation=45)
+    return figure
+
+
+def _images(state: np.ndarray, projected: np.ndarray) -> Figure:
+    figure, axes = new_figure(1, 3)
+    limits, largest = {"vmin": state.min(), "vmax": state.max()}, np.abs(projected - state).max() or 1
+    panels = (
+        ("data", state, limits),
+        ("biortho", projected, limits),
+        ("biortho − data", projected - state, {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}),
+    )
+    for panel, (title, field, style) in zip(axes, panels, strict=True):
+        figure.colorbar(panel.imshow(field, aspect="auto", origin="lower", **style))
+        panel.set_title(title)
+        panel.grid(False)
+    return figure
