@@ -48,7 +48,7 @@ class Recipe:
     frobenius: float = 0.0
     betas: tuple[float, float] = (0.9, 0.999)
     eps: float = 1e-8
-    second_moment: str = "scalar"
+    second_moment: str = "entrywise"
     validate_every: int | None = None
 
     def __post_init__(self) -> None:
