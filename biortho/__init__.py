@@ -4,16 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from biortho.experiments.snapshots import read_snapshots
     from biortho.models.storage import load, save
     from biortho.training.fitting import fit
 
 __version__ = "0.1.0"
-__all__ = ["fit", "load", "save"]
+__all__ = ["fit", "load", "read_snapshots", "save"]
 
 # Loaded on first use, so that `biortho --help` does not wait for torch.
 _HOMES = {
     "fit": "biortho.training.fitting",
     "load": "biortho.models.storage",
+    "read_snapshots": "biortho.experiments.snapshots",
     "save": "biortho.models.storage",
 }
 

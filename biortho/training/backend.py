@@ -15,7 +15,7 @@ from biortho.training.engine import Engine, Problem
 from biortho.training.recipe import Execution, Recipe
 from biortho.training.torch_engine import TorchEngine
 
-# Beyond this sum of n·r·(r + batch size / 8) over the layers, torch's matrix products win.
+# Beyond this cost of a step, as `_narrow` counts it, torch wins. benchmarks/kernel_step.py shows where.
 _BREAK_EVEN = 4e6
 
 
@@ -97,4 +97,5 @@ def _obstacle(model: Autoencoder, problem: Problem, recipe: Recipe, execution: E
 
 def _narrow(model: Autoencoder, problem: Problem, recipe: Recipe) -> bool:
     batch = min(recipe.batch_size, len(problem.training))
-    return sum(n * r * (r + batch / 8) for n, r in pairwise(model.widths)) <= _BREAK_EVEN
+    # The passes over the batch, the projections, and the eigendecompositions.
+    return sum(n * r * (batch / 8 + r) + 4 * r**3 for n, r in pairwise(model.widths)) <= _BREAK_EVEN
