@@ -59,7 +59,9 @@ def orthonormalize(matrix: Array) -> Array:
     """The Q of the QR factorization whose R has a positive diagonal."""
     xp = namespace(matrix)
     q, r = xp.linalg.qr(at_least_single(matrix))
-    return cast(xp.where(xp.linalg.diagonal(r)[..., None, :] < 0, -q, q), matrix.dtype)
+    q = cast(xp.where(xp.linalg.diagonal(r)[..., None, :] < 0, -q, q), matrix.dtype)
+    # torch's Q is column-major, and geoopt's ProductManifold takes flat views.
+    return q.contiguous() if isinstance(q, torch.Tensor) else q
 
 
 def gaussian(shape: tuple[int, ...], generator: torch.Generator | None) -> torch.Tensor:

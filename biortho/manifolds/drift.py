@@ -1,7 +1,8 @@
 """Noticing that something other than a Riemannian optimizer has moved a pair off the manifold.
 
 torch counts the in-place changes of a tensor. Whoever leaves a weight on the manifold records that
-count on it, so the usual check compares two integers.
+count on it, so the usual check compares two integers. Fused optimizers and writes to `.data` escape the
+count, so a weight that goes on being differentiated without a Riemannian step is measured now and then.
 """
 
 import warnings
@@ -16,6 +17,7 @@ from biortho.manifolds.geometry import defect
 
 # Well above a finite-difference probe, well below one step of a plain optimizer at a usual rate.
 _TOLERANCE = 1e-4
+_USES_BETWEEN_CHECKS = 4
 
 
 def is_near_manifold(pair: torch.Tensor) -> bool:
@@ -27,17 +29,19 @@ def is_near_manifold(pair: torch.Tensor) -> bool:
 
 def mark_on_manifold(weight: Any) -> None:
     if not weight.is_inference():
-        weight._checked_version, weight._warned = weight._version, False
+        weight._checked_version, weight._uses, weight._warned = weight._version, 0, False
 
 
-def warn_if_off_manifold(weight: Any) -> None:
+def warn_if_off_manifold(weight: Any, always_measure: bool = False) -> None:
     """Warn once each time the weight leaves the manifold."""
     if torch.compiler.is_compiling() or not isinstance(weight, geoopt.ManifoldParameter):
         return
-    if weight.is_inference() or getattr(weight, "_checked_version", None) == weight._version:
+    if weight.is_inference() or weight.is_meta or torch.jit.is_tracing():
         return
-    if weight.is_meta or torch.jit.is_tracing():
-        return
+    if getattr(weight, "_checked_version", None) == weight._version and not always_measure:
+        weight._uses += weight.requires_grad and torch.is_grad_enabled()
+        if weight._uses < _USES_BETWEEN_CHECKS:
+            return
     pair = weight.detach()
     off = not is_near_manifold(pair) and bool(pair.isfinite().all())
     if off and not getattr(weight, "_warned", False):
@@ -50,4 +54,4 @@ def warn_if_off_manifold(weight: Any) -> None:
             OffManifoldWarning,
             stacklevel=3,
         )
-    weight._checked_version, weight._warned = weight._version, off
+    weight._checked_version, weight._uses, weight._warned = weight._version, 0, off

@@ -126,7 +126,7 @@ class BiorthogonalLinear(nn.Module):
 
     def train(self, mode: bool = True) -> Self:
         # Compiled code cannot check the weight in `pair`, so a change of mode checks it too.
-        warn_if_off_manifold(self.weight)
+        warn_if_off_manifold(self.weight, always_measure=True)
         return super().train(mode)
 
     def extra_repr(self) -> str:

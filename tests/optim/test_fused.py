@@ -1,0 +1,109 @@
+"""The compiled step against plain torch."""
+
+import geoopt
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from numpy.testing import assert_allclose
+from torch.testing import assert_close
+
+from biortho.manifolds import Biorthogonal
+from biortho.optim import RiemannianAdam
+from biortho.optim.compiled import algebra
+from biortho.optim.fused import prepare_fused
+
+manifold = Biorthogonal()
+TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
+
+
+def problem(n, r, dtype=torch.float64, condition=2.0):
+    generator = torch.Generator().manual_seed(0)
+    noise, gradient, momentum = torch.randn(3, 2, n, r, generator=generator, dtype=dtype)
+    point = manifold.random(2, n, r, generator=generator, dtype=dtype) + 0.1 * noise / n**0.5
+    point[1] *= torch.logspace(0, np.log10(condition), r)
+    return geoopt.ManifoldParameter(manifold.projx(point), manifold), gradient, momentum
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("dtype", TOLERANCE)
+# The sizes leave every kind of remainder: of a vector, a tile, a block of rows and a thread's task.
+@pytest.mark.parametrize("size", [(1, 1), (3, 3), (9, 8), (66, 16), (131, 17), (130, 128), (17_001, 33)])
+def test_a_step_equals_the_manifolds_operations(size, dtype):
+    pair, gradient, momentum = problem(*size, dtype)
+    expected_momentum = manifold.proju(pair, 0.3 * gradient + 0.8 * momentum)
+    expected_pair = manifold.retr(pair, -1e-3 * expected_momentum)
+    step = prepare_fused(pair, gradient, momentum)
+    mean_square = float(manifold.proju(pair, gradient).square().mean())
+    assert step.mean_square() == pytest.approx(mean_square, rel=TOLERANCE[dtype])
+    step.take(0.3, 0.8, -1e-3)
+    assert_allclose(momentum, expected_momentum, atol=TOLERANCE[dtype])
+    assert_allclose(pair, expected_pair, atol=TOLERANCE[dtype] / size[0] ** 0.5)
+
+
+@torch.no_grad()
+def test_the_number_of_threads_changes_no_digit(monkeypatch):
+    def stepped(threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        pair, gradient, momentum = problem(20_000, 32, torch.float32)
+        prepare_fused(pair, gradient, momentum).take(0.1, 0.9, -1e-3)
+        return pair
+
+    assert torch.equal(stepped(1), stepped(3))
+
+
+@torch.no_grad()
+def test_a_gradient_that_is_almost_normal_keeps_its_length():
+    pair, gradient, momentum = problem(70, 5)
+    tangent = manifold.proju(pair, gradient)
+    step = prepare_fused(pair, gradient - (1 - 1e-8) * tangent, momentum)
+    assert step.mean_square() / 1e-16 == pytest.approx(float(tangent.square().mean()), rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("condition", [10, 100, 1e4])
+def test_ill_conditioned_pairs_keep_their_accuracy(condition, dtype):
+    def momentum(dtype, fused):
+        pair, pair.grad, _ = (part.to(dtype) for part in problem(20, 4, torch.float32, condition))
+        # Mixed columns, so that the Gram matrices are far from diagonal.
+        rotation = torch.tensor(scipy.linalg.hadamard(4) / 2, dtype=torch.float32)
+        mixed = geoopt.ManifoldParameter((pair.detach().float() @ rotation).to(dtype), manifold)
+        mixed.grad = pair.grad
+        optimizer = RiemannianAdam([mixed], betas=(0, 0.9), fused=fused)
+        optimizer.step()
+        return optimizer.state[mixed]["exp_avg"]
+
+    assert_allclose(momentum(dtype, None), momentum(torch.float64, False), atol=10 * TOLERANCE[dtype])
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_smiths_doubling_agrees_with_scipy(scale):
+    first, second, rhs = np.random.default_rng(0).standard_normal((3, 7, 7))
+    p, q, out = scale * (first @ first.T + np.eye(7)), second @ second.T + np.eye(7), np.zeros((1, 7, 7))
+    condition = algebra.solve_sylvester(np.stack([p, q, rhs]), out, 1e4)
+    expected, sums = scipy.linalg.solve_sylvester(p, q, rhs), np.linalg.eigvalsh(p) + np.linalg.eigvalsh(q)
+    assert_allclose(out[0], expected, atol=1e-13 * abs(expected).max())
+    assert 0.5 < condition / (sums[-1] / sums[0]) < 4
+
+
+def test_other_memory_layouts_take_the_same_step():
+    def stepped(arrange_pair, arrange_gradient):
+        start, gradient, _ = problem(6, 3)
+        pair = geoopt.ManifoldParameter(arrange_pair(start.detach()), manifold)
+        pair.grad = arrange_gradient(gradient)
+        RiemannianAdam([pair], lr=0.1).step()
+        return pair.detach()
+
+    def by_columns(tensor):
+        return tensor.mT.contiguous().mT
+
+    assert_close(stepped(by_columns, by_columns), stepped(torch.clone, torch.clone))
+    assert_close(stepped(torch.clone, by_columns), stepped(torch.clone, torch.clone))
+
+
+def test_autograd_learns_that_the_pair_changed():
+    pair, pair.grad, _ = problem(6, 3)
+    stale = pair.square().sum()
+    RiemannianAdam([pair]).step()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()
