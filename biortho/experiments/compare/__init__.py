@@ -1,0 +1,1 @@
+"""`biortho compare`: training on the manifold against the over-parametrization, on equal terms."""
