@@ -43,7 +43,7 @@ class Run:
     Attributes:
         model: a copy of the start, with the weights that had the lowest validation loss.
         failure: None, or how the run diverged. `model` is then the best from before that.
-        constraint_error: the largest ‖ΨᵀΦ − I‖ of any layer in any model that the run kept on its way.
+        constraint_error: the largest ‖ΨᵀΦ − I‖ of any layer of `model`.
         backend: "kernel", "torch", or "hybrid" for kernels with some torch between their calls.
     """
 
@@ -208,4 +208,4 @@ def _cores(execution: Execution) -> int:
 def _run(member: Member, record: Record) -> Run:
     model = copy.deepcopy(member.model)
     model.load_state_dict(record.best_weights)
-    return Run(member, model, record.history, record.failure, record.constraint_error, record.backend)
+    return Run(member, model, record.history, record.failure, model.constraint_error(), record.backend)

@@ -43,7 +43,6 @@ class Record:
     backend: str
     best_weights: dict[str, Tensor]
     history: History
-    constraint_error: float
     failure: str | None = None
 
     @classmethod
@@ -52,7 +51,7 @@ class Record:
         failure = (
             None if math.isfinite(history.losses[0]) else "the validation loss is not finite at the start"
         )
-        return cls(engine.name, _weights(engine), history, engine.model.constraint_error(), failure)
+        return cls(engine.name, _weights(engine), history, failure)
 
     def state(self) -> dict[str, Any]:
         return vars(self) | {"history": vars(self.history)}
@@ -106,7 +105,6 @@ def _train_and_validate(engine: Engine, schedule: Schedule, record: Record, star
         raise Diverged("the validation loss is not finite")
     if loss < min(record.history.losses):
         record.best_weights = _weights(engine)
-        record.constraint_error = max(record.constraint_error, engine.model.constraint_error())
     record.history.add(stop, record.history.seconds[-1] + time.perf_counter() - began, loss)
     schedule.observe(loss)
 
