@@ -4,7 +4,8 @@
     python benchmarks/adam_step.py --scaling    # time and memory up to n = 1,000,000
 
 "textbook" is geoopt's RiemannianAdam on the class in textbook.py. "overparam" is Π, its backward pass and
-torch's Adam. Every optimizer has its default options and sees the same gradients.
+torch's Adam. Every optimizer has its default options and sees the same gradients. With
+--second-moment entrywise, ours takes that option.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import geoopt
 import torch
@@ -72,13 +74,13 @@ def seconds_per_call(steps, clock, rounds=9, seconds=0.1):
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def compare(dtype, clock):
+def compare(adam, dtype, clock):
     print("| (n, r) | ours, µs | textbook, µs | overparam, µs | textbook / ours | overparam / ours |")
     print("|---|---|---|---|---|---|")
     for n, r in SIZES:
         data = problem(n, r, dtype)
         steps = {
-            "ours": riemannian_step(RiemannianAdam, Biorthogonal(), *data),
+            "ours": riemannian_step(adam, Biorthogonal(), *data),
             "textbook": riemannian_step(geoopt.optim.RiemannianAdam, TextbookBiorthogonal(), *data),
             "overparam": overparametrized_step(*data),
         }
@@ -91,26 +93,27 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def measure_alone(n, r, dtype, clock, threads):
+def measure_alone(adam, n, r, dtype, clock, threads):
     """Time, and the growth of peak memory from stepping. It needs a process of its own."""
     torch.set_num_threads(threads)
-    riemannian_step(RiemannianAdam, Biorthogonal(), *problem(2 * r, r, dtype))()
+    riemannian_step(adam, Biorthogonal(), *problem(2 * r, r, dtype))()
     # Built in place, so that no temporary raises the peak before the measurement.
     start = torch.empty(2, n, r, dtype=dtype).normal_(std=n**-0.5)
     torch.matmul(start[1], torch.linalg.inv(start[1].T @ start[1]), out=start[0])
     gradients = [torch.randn_like(start), torch.randn_like(start)]
-    step = riemannian_step(RiemannianAdam, Biorthogonal(), start, gradients)
+    step = riemannian_step(adam, Biorthogonal(), start, gradients)
     before = peak_bytes()
     seconds = seconds_per_call({"ours": step}, clock, rounds=3)["ours"]
     return seconds, peak_bytes() - before
 
 
-def scaling(dtype, clock, r=32):
+def scaling(adam, dtype, clock, r=32):
     print(f"| n (r = {r}) | ms | ns per row | added memory, MB | in copies of the pair |")
     print("|---|---|---|---|---|")
     for n in (10_000, 100_000, 1_000_000):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, added = pool.submit(measure_alone, n, r, dtype, clock, torch.get_num_threads()).result()
+            job = pool.submit(measure_alone, adam, n, r, dtype, clock, torch.get_num_threads())
+            seconds, added = job.result()
         copies = added / (2 * n * r * dtype.itemsize)
         print(f"| {n:,} | {1e3 * seconds:.1f} | {1e9 * seconds / n:.0f} | {added / 1e6:.0f} | {copies:.1f} |")
 
@@ -119,10 +122,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--scaling", action="store_true", help="measure growth with n instead")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    parser.add_argument("--second-moment", choices=["scalar", "entrywise"])
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--cpu-time", action="store_true", help="count CPU time, for a busy machine")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     print(f"{args.dtype}, {args.threads} thread(s), torch {torch.__version__}\n")
     run = scaling if args.scaling else compare
-    run(getattr(torch, args.dtype), time.process_time if args.cpu_time else time.perf_counter)
+    adam = partial(RiemannianAdam, second_moment=args.second_moment) if args.second_moment else RiemannianAdam
+    run(adam, getattr(torch, args.dtype), time.process_time if args.cpu_time else time.perf_counter)

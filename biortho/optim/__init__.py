@@ -3,6 +3,7 @@
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import NonFiniteGradientError
 from biortho.optim.lbfgs import RiemannianLBFGS
+from biortho.optim.proximal import proximal_step
 from biortho.optim.sgd import RiemannianSGD
 
-__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianLBFGS", "RiemannianSGD"]
+__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianLBFGS", "RiemannianSGD", "proximal_step"]

@@ -9,9 +9,10 @@ from torch.optim.adam import adam
 from torch.optim.optimizer import ParamsT
 
 from biortho.errors import InputError
+from biortho.manifolds import Biorthogonal
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
 from biortho.optim.fused import prepare_fused
-from biortho.optim.moves import Move, descent_gradient, start_move
+from biortho.optim.moves import Move, descent_gradient, manifold_of, start_move
 
 
 class RiemannianAdam(FirstOrderOptimizer):
@@ -19,9 +20,10 @@ class RiemannianAdam(FirstOrderOptimizer):
 
     On a manifold the first moment is a tangent vector that travels with the point. The second is the mean
     square of the Riemannian gradient, one number per point, or with `second_moment="entrywise"` one per
-    entry. Either way an entry moves by about `lr`, as in torch. `stabilize=k` re-projects every k steps,
-    for manifolds whose retraction drifts. This package's do not. `fused=False` keeps biorthogonal pairs
-    from the compiled step, which gives the same numbers to rounding.
+    entry. Either way an entry moves by about `lr`, as in torch.
+
+    `stabilize=k` re-projects every k steps, for manifolds whose retraction drifts. This package's do not.
+    `fused=False` keeps biorthogonal pairs from the compiled step, which gives the same numbers to rounding.
     """
 
     def __init__(
@@ -101,20 +103,33 @@ class RiemannianAdam(FirstOrderOptimizer):
         coupled_decay = 0 if group["decoupled_weight_decay"] else group["weight_decay"]
         gradient = descent_gradient(parameter, group["maximize"], coupled_decay)
         mean = state["exp_avg"] if state else torch.zeros_like(parameter)
-        fusable = (
-            group["fused"] is not False
-            and group["second_moment"] == "scalar"
-            and coupled_decay == group["weight_decay"]
-            and (not state or state["exp_avg_sq"].numel() == 1)
-        )
+        entrywise = group["second_moment"] == "entrywise"
+        if state:
+            _require_same_kind(state["exp_avg_sq"], parameter, entrywise)
+        fusable = group["fused"] is not False and coupled_decay == group["weight_decay"]
         if fusable and (fused := prepare_fused(parameter, gradient, mean)):
-            _fused_step(fused, mean, state, group)
+            (_fused_entrywise_step if entrywise else _fused_scalar_step)(fused, mean, state, group)
         else:
             _general_step(start_move(parameter), gradient, mean, state, group)
 
 
-def _fused_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
-    """`_general_step` for one biorthogonal pair, whose second moment is one number."""
+def _require_same_kind(square: Tensor, parameter: Tensor, entrywise: bool) -> None:
+    if isinstance(manifold_of(parameter), Biorthogonal) and (square.shape == parameter.shape) != entrywise:
+        stored, asked = ("scalar", "entrywise") if entrywise else ("entrywise", "scalar")
+        raise InputError(f"the optimizer's state was made with second_moment={stored!r}, not {asked!r}")
+
+
+def _fused_entrywise_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
+    count, betas = int(state.get("step", 0)) + 1, [float(beta) for beta in group["betas"]]
+    names = ["exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg_sq"]
+    squares = [state[name].contiguous() if name in state else torch.zeros_like(mean) for name in names]
+    correction = math.sqrt(1 - betas[1] ** count)
+    scale = -float(group["lr"]) * correction / (1 - betas[0] ** count)
+    fused.take_entrywise(squares[0], squares[-1], betas, scale, group["eps"] * correction)
+    state.update(zip(names, squares, strict=True), exp_avg=mean)
+
+
+def _fused_scalar_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
     count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
     square = beta2 * float(state.get("exp_avg_sq", 0)) + (1 - beta2) * fused.mean_square()
     squares = {"exp_avg_sq": square}
@@ -134,10 +149,6 @@ def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, 
     mean = move.arrived(mean).lerp(gradient, 1 - beta1)
     square = (gradient.square() if entrywise else move.mean_square(gradient)).mul_(1 - beta2)
     if state:
-        if state["exp_avg_sq"].numel() > square.numel():
-            raise InputError(
-                "the optimizer's state holds a second moment for each entry, but second_moment is 'scalar'"
-            )
         square.add_(state["exp_avg_sq"], alpha=beta2)
     moments = {"exp_avg": mean, "exp_avg_sq": square}
     if group["amsgrad"]:

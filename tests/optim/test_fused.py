@@ -15,6 +15,8 @@ from biortho.optim.fused import prepare_fused
 
 manifold = Biorthogonal()
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
+# They leave every kind of remainder: of a vector, a tile, a block of rows and a thread's task.
+SIZES = [(1, 1), (3, 3), (9, 8), (66, 16), (131, 17), (130, 128), (9001, 33)]
 
 
 def problem(n, r, dtype=torch.float64, condition=2.0):
@@ -27,8 +29,7 @@ def problem(n, r, dtype=torch.float64, condition=2.0):
 
 @torch.no_grad()
 @pytest.mark.parametrize("dtype", TOLERANCE)
-# The sizes leave every kind of remainder: of a vector, a tile, a block of rows and a thread's task.
-@pytest.mark.parametrize("size", [(1, 1), (3, 3), (9, 8), (66, 16), (131, 17), (130, 128), (17_001, 33)])
+@pytest.mark.parametrize("size", SIZES)
 def test_a_step_equals_the_manifolds_operations(size, dtype):
     pair, gradient, momentum = problem(*size, dtype)
     expected_momentum = manifold.proju(pair, 0.3 * gradient + 0.8 * momentum)
@@ -39,6 +40,20 @@ def test_a_step_equals_the_manifolds_operations(size, dtype):
     step.take(0.3, 0.8, -1e-3)
     assert_allclose(momentum, expected_momentum, atol=TOLERANCE[dtype])
     assert_allclose(pair, expected_pair, atol=TOLERANCE[dtype] / size[0] ** 0.5)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("size", SIZES)
+def test_entrywise_adam_equals_plain_torch(size, dtype):
+    def stepped(fused):
+        pair, *gradients = problem(*size, dtype)
+        # With a tiny eps, rounding would decide the sign of a step wherever the gradient is near zero.
+        optimizer = RiemannianAdam([pair], eps=0.1, second_moment="entrywise", fused=fused)
+        for pair.grad in gradients:
+            optimizer.step()
+        return pair.detach() * size[0] ** 0.5, optimizer.state[pair]
+
+    assert_close(stepped(None), stepped(False), atol=TOLERANCE[dtype], rtol=TOLERANCE[dtype])
 
 
 @torch.no_grad()

@@ -84,7 +84,8 @@ def sgd_by_scipy(x, gradients, lr, momentum=0, dampening=0, weight_decay=0, nest
     [
         (RiemannianAdam, adam_by_scipy, {}),
         (RiemannianAdam, adam_by_scipy, {"amsgrad": True, "betas": (0.5, 0.1), "weight_decay": 0.3}),
-        (RiemannianAdam, adam_by_scipy, {"second_moment": "entrywise", "amsgrad": True}),
+        (RiemannianAdam, adam_by_scipy, {"second_moment": "entrywise", "weight_decay": 0.3}),
+        (RiemannianAdam, adam_by_scipy, {"second_moment": "entrywise", "amsgrad": True, "betas": (0.5, 0.1)}),
         (RiemannianSGD, sgd_by_scipy, {"maximize": True, "weight_decay": 0.3}),
         (RiemannianSGD, sgd_by_scipy, {"momentum": 0.9, "dampening": 0.2}),
         (RiemannianSGD, sgd_by_scipy, {"momentum": 0.9, "nesterov": True}),

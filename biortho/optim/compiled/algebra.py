@@ -101,11 +101,11 @@ def invert(matrix: np.ndarray) -> None:
 def solve_sylvester(system: np.ndarray, out: np.ndarray, limit: float) -> float:
     """Solve PA + AQ = C by Smith's doubling, for `system` = (P, Q, C₁, C₂, ...).
 
-    P and Q are positive definite, and are overwritten. With U = (P + s)⁻¹(s − P) and V likewise from Q,
+    P and Q are positive definite. With U = (P + s)⁻¹(s − P) and V likewise from Q,
     A = Σₖ Uᵏ 2s(P + s)⁻¹C(Q + s)⁻¹ Vᵏ. Returns an estimate of the condition number, or infinity if that
     exceeds `limit`.
     """
-    u, v = system[0], system[1]
+    u, v = system[0].copy(), system[1].copy()
     work = np.zeros(u.shape, u.dtype)
     shift = (_largest_row_sum(u) + _largest_row_sum(v)) / 2
     if not 0 < shift < math.inf:

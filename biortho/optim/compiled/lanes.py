@@ -38,7 +38,10 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 class _Place:
-    """The entries of a matrix from (row, column) on. `mask` marks the lanes that lie within the row."""
+    """The entries of a matrix from (row, column) on. `mask` marks the lanes that lie within the row.
+
+    Masked moves are slow, so they are used only where the vector is not `whole`.
+    """
 
     def __init__(self, context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> None:
         lanes, array = Lanes(kind.dtype), context.make_array(kind)(context, builder, matrix)
@@ -68,7 +71,15 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         place = _Place(context, builder, matrix, *values)
         arguments = [place.pointer, _INDEX(1), place.mask, place.vector(None)]
-        return _call(builder, f"llvm.masked.load.{place.suffix}", place.vector, arguments)
+        result = cgutils.alloca_once(builder, place.vector)
+        with builder.if_else(place.whole) as (whole, part):
+            with whole:
+                builder.store(builder.load(place.pointer, align=1), result)
+            with part:
+                builder.store(
+                    _call(builder, f"llvm.masked.load.{place.suffix}", place.vector, arguments), result
+                )
+        return builder.load(result)
 
     if matrix.ndim == 2 and matrix.layout == "C":
         return Lanes(matrix.dtype)(matrix, types.intp, types.intp), generate
@@ -81,7 +92,6 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         place = _Place(context, builder, matrix, *values[:3])
-        # Masked stores are slow on AMD processors.
         with builder.if_else(place.whole) as (whole, part):
             with whole:
                 builder.store(values[3], place.pointer, align=1)

@@ -1,4 +1,4 @@
-"""A momentum step on one biorthogonal pair, in place and in three sweeps over its rows.
+"""A momentum step on one biorthogonal pair, in place and in three or four sweeps over its rows.
 
 The projection is linear, so transporting the momentum, projecting the gradient and mixing the two take one
 Sylvester equation and one projection. The length of the projected gradient follows from r × r matrices alone.
@@ -16,7 +16,7 @@ from torch import Tensor
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.geometry import SURELY_SHORT
 from biortho.manifolds.sylvester import GRAM_CONDITION
-from biortho.optim.compiled import algebra, sweeps
+from biortho.optim.compiled import algebra, entrywise, sweeps
 
 # How far ‖g‖² − ‖normal part of g‖² may amplify rounding, by bytes per number: to 3e-4 and to 1e-11.
 _CANCELLATION = {4: 2.5e3, 8: 4.5e4}
@@ -25,12 +25,13 @@ _TASK_ENTRIES = 2**18
 
 
 class FusedStep:
-    """Construction only reads. If it is `ready`, `take` changes the momentum and the pair."""
+    """Construction only reads. If it is `ready`, either `take` method changes the moments and the pair."""
 
     def __init__(self, pair: Any, gradient: Tensor, momentum: Tensor) -> None:
         self._pair, self._momentum = pair, momentum
         self._x, self._g, self._m = x, g, m = pair.numpy(), gradient.numpy(), momentum.numpy()
-        totals, self._squares = self._sweep(sweeps.inner_products, x, g, m)
+        self._totals, self._squares = self._sweep(sweeps.inner_products, x, g, m)
+        totals = self._totals
         self._multipliers = np.zeros(totals[2:].shape, x.dtype)
         self._condition = algebra.solve_sylvester(totals, self._multipliers, GRAM_CONDITION[x.itemsize])
         self._normal_squares = algebra.dot(self._multipliers[0], totals[2])
@@ -51,10 +52,36 @@ class FusedStep:
         (overlap,) = self._sweep(sweeps.update_momentum, x, self._g, m, factors, gain, keep, scale)
         if sweeps.invert_if_near_identity(overlap, SURELY_SHORT):
             self._sweep(sweeps.retract, x, m, scale, overlap)
-            # Autograd must learn of writes that went around torch.
-            torch.autograd.graph.increment_version(self._pair)
         else:
-            self._pair.copy_(self._pair.manifold.retr(self._pair, scale * self._momentum))
+            self._take_long(scale * self._momentum)
+        self._record_change()
+
+    def take_entrywise(
+        self, square: Tensor, peak: Tensor, betas: Sequence[float], scale: float, eps: float
+    ) -> None:
+        """Update Adam's moments, and retract along the projection of scale · momentum / (√peak + eps).
+
+        `peak` is the running maximum of `square` for AMSGrad, and otherwise `square` itself.
+        """
+        x, moved, multipliers = self._x, np.empty_like(self._x), self._multipliers
+        moments, rule = (self._m, square.numpy(), peak.numpy()), (*betas, scale, eps, peak is not square)
+        (self._totals[2],) = self._sweep(
+            entrywise.update_moments, x, self._g, moments, moved, multipliers, rule
+        )
+        algebra.solve_sylvester(self._totals[:3], multipliers[:1], math.inf)
+        (overlap,) = self._sweep(entrywise.remove_normal, x, moved, sweeps.removal(multipliers, 1.0, 0.0))
+        if sweeps.invert_if_near_identity(overlap, SURELY_SHORT):
+            self._sweep(entrywise.normalize, x, moved, overlap)
+        else:
+            self._take_long(torch.from_numpy(moved - x))
+        self._record_change()
+
+    def _take_long(self, step: Tensor) -> None:
+        self._pair.copy_(self._pair.manifold.retr(self._pair, step))
+
+    def _record_change(self) -> None:
+        # Autograd must learn of writes that went around torch.
+        torch.autograd.graph.increment_version(self._pair)
         mark_on_manifold(self._pair)
 
     def _sweep(self, sweep: Callable[..., Any], *arguments: Any) -> Sequence[Any]:

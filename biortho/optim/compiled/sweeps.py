@@ -7,7 +7,7 @@ import numpy as np
 
 from biortho.optim.compiled.algebra import add_to_diagonal, combine, dot, invert, kernel, multiply
 
-_ROWS = 64
+ROWS = 64
 
 
 @kernel
@@ -16,15 +16,15 @@ def inner_products(
 ) -> tuple[np.ndarray, float]:
     """ΨᵀΨ, ΦᵀΦ, and ΨᵀX + YᵀΦ for (X, Y) = g and m, stacked; and the sum of g's squares."""
     totals, squares = np.zeros((4, x.shape[2], x.shape[2]), x.dtype), 0.0
-    for a in range(start, stop, _ROWS):
-        b = min(a + _ROWS, stop)
+    for a in range(start, stop, ROWS):
+        b = min(a + ROWS, stop)
         phi, psi = x[0, a:b], x[1, a:b]
         squares += dot(g[0, a:b], g[0, a:b]) + dot(g[1, a:b], g[1, a:b])
-        multiply(totals[0], 1.0, psi.T, psi, x[:1, b : b + _ROWS])
-        multiply(totals[1], 1.0, phi.T, phi, x[1:, b : b + _ROWS])
+        multiply(totals[0], 1.0, psi.T, psi, x[:1, b : b + ROWS])
+        multiply(totals[1], 1.0, phi.T, phi, x[1:, b : b + ROWS])
         for total, vector in (totals[2], g), (totals[3], m):
-            multiply(total, 1.0, psi.T, vector[0, a:b], vector[:1, b : b + _ROWS])
-            multiply(total, 1.0, vector[1, a:b].T, phi, vector[1:, b : b + _ROWS])
+            multiply(total, 1.0, psi.T, vector[0, a:b], vector[:1, b : b + ROWS])
+            multiply(total, 1.0, vector[1, a:b].T, phi, vector[1:, b : b + ROWS])
     return totals, squares
 
 
@@ -42,9 +42,9 @@ def removal(multipliers: np.ndarray, gain: float, keep: float) -> np.ndarray:
 @kernel
 def tangent_squares(start: int, stop: int, x: np.ndarray, g: np.ndarray, factors: np.ndarray) -> tuple[float]:
     """The sum of squares of the projected gradient, given the `removal` of its normal part."""
-    work, squares = np.zeros((_ROWS, x.shape[2]), x.dtype), 0.0
-    for a in range(start, stop, _ROWS):
-        b = min(a + _ROWS, stop)
+    work, squares = np.zeros((ROWS, x.shape[2]), x.dtype), 0.0
+    for a in range(start, stop, ROWS):
+        b = min(a + ROWS, stop)
         tangent = work[: b - a]
         for half in range(2):
             multiply(tangent, 0.0, x[1 - half, a:b], factors[half])
@@ -67,15 +67,15 @@ def update_momentum(
 ) -> tuple[np.ndarray]:
     """m = gain · g + keep · m less its normal part. Returns ΨᵀΦ at x + scale · m."""
     r = x.shape[2]
-    overlap, moved = np.zeros((r, r), x.dtype), np.zeros((2, min(_ROWS, stop - start), r), x.dtype)
-    for a in range(start, stop, _ROWS):
-        b = min(a + _ROWS, stop)
+    overlap, moved = np.zeros((r, r), x.dtype), np.zeros((2, min(ROWS, stop - start), r), x.dtype)
+    for a in range(start, stop, ROWS):
+        b = min(a + ROWS, stop)
         for half in range(2):
             momentum = m[half, a:b]
-            multiply(momentum, keep, x[1 - half, a:b], factors[half], (g if half else m)[:, b : b + _ROWS])
+            multiply(momentum, keep, x[1 - half, a:b], factors[half], (g if half else m)[:, b : b + ROWS])
             combine(momentum, 1.0, momentum, gain, g[half, a:b])
             combine(moved[half, : b - a], 1.0, x[half, a:b], scale, momentum)
-        multiply(overlap, 1.0, moved[1, : b - a].T, moved[0, : b - a], x[:, b : b + _ROWS])
+        multiply(overlap, 1.0, moved[1, : b - a].T, moved[0, : b - a], x[:, b : b + ROWS])
     return (overlap,)
 
 
@@ -94,10 +94,10 @@ def retract(
     start: int, stop: int, x: np.ndarray, m: np.ndarray, scale: float, inverse: np.ndarray
 ) -> tuple[()]:
     """x = Π(x + scale · m), given the inverse of ΨᵀΦ there."""
-    moved = np.zeros((min(_ROWS, stop - start), x.shape[2]), x.dtype)
-    for a in range(start, stop, _ROWS):
-        b = min(a + _ROWS, stop)
+    moved = np.zeros((min(ROWS, stop - start), x.shape[2]), x.dtype)
+    for a in range(start, stop, ROWS):
+        b = min(a + ROWS, stop)
         combine(moved[: b - a], 1.0, x[0, a:b], scale, m[0, a:b])
-        multiply(x[0, a:b], 0.0, moved[: b - a], inverse, m[:, b : b + _ROWS])
+        multiply(x[0, a:b], 0.0, moved[: b - a], inverse, m[:, b : b + ROWS])
         combine(x[1, a:b], 1.0, x[1, a:b], scale, m[1, a:b])
     return ()
