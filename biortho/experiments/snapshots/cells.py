@@ -21,6 +21,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '])\d{3}(\1\d{3})*(,\d*)?"),
 }
+_SIMPLE = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -51,6 +52,8 @@ def to_floats(texts: Iterable[str]) -> np.ndarray:
 
 def is_number(cell: str) -> bool:
     """Under either decimal sign."""
+    if _SIMPLE.fullmatch(cell):
+        return True
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
@@ -61,6 +64,11 @@ def is_missing(cell: str) -> bool:
 def reads_both_ways(cell: str) -> bool:
     """As 1,234 does: a little over one, or over a thousand."""
     return _EITHER.fullmatch(cell.translate(_PLAIN).strip()) is not None
+
+
+def is_spaced(cell: str) -> bool:
+    """As 1 234 is, which may be two numbers."""
+    return re.search(r"\d \d", cell) is not None
 
 
 def is_grouped(cell: str, decimal: str) -> bool:

@@ -19,6 +19,7 @@ _REMARK = re.compile(r"\s[#!%]\s.*|\s#[A-Za-z][a-z].*")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # A fixed-width column leaves no space before a minus.
 _GROUPING_SPACE = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
+_VECTOR = re.compile(r"\(([-+.\deE]+( +[-+.\deE]+)+)\)")  # As in OpenFOAM's probes.
 _SNIFFED_CHARACTERS = 1000
 
 
@@ -32,6 +33,8 @@ def split(text: str, delimiter: str) -> list[str]:
         return text.split(delimiter)
     if '"' in text:
         return [inside or bare for inside, bare in _WORD.findall(text)]
+    if "(" in text:
+        text = _VECTOR.sub(r" \1 ", text)
     return (text if text.isascii() else _GROUPING_SPACE.sub("'", text)).split()
 
 
@@ -81,7 +84,7 @@ def _digits(text: str, delimiter: str) -> int:
         return 0
     parts = split_touching(text) if delimiter == SPACE else split(text, delimiter)
     if delimiter == ",":  # Or "1,5 200,5" would be three numbers.
-        parts = [part for part in parts if '"' in text or not re.search(r"\d \d", part)]
+        parts = [part for part in parts if '"' in text or not cells.is_spaced(part)]
     return sum(sum(map(str.isdigit, part)) for part in parts if cells.is_number(part))
 
 

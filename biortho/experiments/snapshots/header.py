@@ -9,6 +9,7 @@ from biortho.experiments.snapshots import cells, dialect, names, timing
 from biortho.experiments.snapshots.rows import Row, trimmed
 
 _COMMENT_SIGN = re.compile(r"^\s*(#+|%+|!+|//+|@)\s*(columns?\s*:\s*)?", re.IGNORECASE)
+_WRAPPING = re.compile(r'^\s*variables\s*=\s*|^\((".*")\)$', re.IGNORECASE)  # Tecplot's and Fluent's.
 _NAME_WITH_UNIT = re.compile(r"\S+(?: +@ +\S+| +[\[(][^\])]*[\])])*")
 _UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|sec|seconds|min|h|[kcm]?m|k?Pa|K|°?C|V|.*[/^°%²³].*|-|1|")
 
@@ -23,6 +24,7 @@ def find_header(above: list[Row], first: Row, width: int, delimiter: str) -> Hea
     candidates = []
     for row in above:
         text = _COMMENT_SIGN.sub("", row.line.text) if row.line.is_comment else row.line.text
+        text = _WRAPPING.sub(lambda match: match[1] or "", text)
         found = _names(text, first, width, delimiter) if re.search(r"\w", text) else None
         if found is None and row is above[-1] and not row.line.is_comment:
             found = _names_beside_row_labels(row, first, width)

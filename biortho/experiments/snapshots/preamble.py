@@ -81,8 +81,9 @@ def _first_data_row(rows: list[Row], width: int, numeric: set[int]) -> int:
             continue
         if _may_be_data(row, width, numeric):
             start = index
-        elif row.width >= width - 1 and not row.numbers:  # The header: all above it is a title.
-            break
+        elif row.width >= width - 1 and not row.numbers:  # A header: all above it is a title.
+            below = (i for i in range(index + 1, start) if len(rows[i].numbers) > 1 and row.width == width)
+            return next(below, start)
     return start
 
 

@@ -3,6 +3,7 @@
 import csv
 import os
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -26,6 +27,11 @@ from biortho.experiments.snapshots.text_files import read_text
 from biortho.experiments.snapshots.wording import counted, dimensions, quoted
 
 _TEXT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding")
+# What NumPy, SciPy, h5py and the decompressors raise when the bytes make no sense.
+_DAMAGE = (
+    *(OSError, EOFError, ValueError, TypeError, LookupError, RuntimeError, SyntaxError, OverflowError),
+    *(csv.Error, struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
 
 
 def read_snapshots(
@@ -111,20 +117,6 @@ def _read(file: Path, request: Request) -> Snapshots:
     except _DAMAGE as error:
         cause = str(error).splitlines()[0].rstrip(".")[:200] if str(error) else type(error).__name__
         raise InputError(f"This {kind} file is truncated or damaged: {cause}.") from error
-
-
-# What NumPy, SciPy, h5py and the decompressors raise when the bytes make no sense.
-_DAMAGE = (
-    csv.Error,
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    RuntimeError,
-    struct.error,
-    zlib.error,
-    zipfile.BadZipFile,
-)
 
 
 def _open(file: Path, kind: str, request: Request) -> AbstractContextManager[list[Entry]]:

@@ -80,10 +80,10 @@ class Table:
         first, count = None, 0
         for rows in self._row_blocks():
             bad = ~np.isfinite(self.values[rows][:, columns])
-            count += np.count_nonzero(bad)
+            count += int(np.count_nonzero(bad))
             if first is None and count:
                 row, position = np.unravel_index(np.argmax(bad), bad.shape)
-                first = rows.start + int(row), columns[position]
+                first = rows.start + int(row), columns[int(position)]
         if first is not None:
             total = f" In all, {count:,} cells hold no finite number." if count > 1 else ""
             raise InputError(self._flaw(*first) + total)

@@ -25,7 +25,7 @@ def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> 
     keys = roles.keys()
     counter = None if roles.counter is None else table.column(roles.counter).copy()
     roles.require_numbers()
-    if times is None and request.time_axis is None and not table.is_transposed:
+    if roles.time is None and request.time_axis is None and not table.is_transposed:
         request.note(
             "Nothing marks the time axis. Assumed that each row is a snapshot; "
             "if each column is, use --time-axis columns."

@@ -1,7 +1,9 @@
 """From delimited text to a table."""
 
 import math
+import re
 from array import array
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from biortho.errors import InputError
 from biortho.experiments.snapshots import dialect
+from biortho.experiments.snapshots.cells import is_spaced
 from biortho.experiments.snapshots.dialect import Dialect
 from biortho.experiments.snapshots.memory import require_room
 from biortho.experiments.snapshots.preamble import Layout, find_layout
@@ -18,6 +21,8 @@ from biortho.experiments.snapshots.text_lines import Line, TextFile
 from biortho.experiments.snapshots.wording import counted, listed, quoted
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LONG_LINES = 400, 200_000, 5
+_COMPARED_LINES = 6
+_ENDING = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 
 
 def read_text(path: Path, request: Request) -> Table:
@@ -35,9 +40,13 @@ def read_text(path: Path, request: Request) -> Table:
         count = sum(1 for _ in rows())
         require_room(f"The table ({count} × {layout.width})", 8 * count * layout.width, request.max_memory)
     body = _Body(layout, dialect.find_dialect(rows(), delimiter, request))
+    last_lines: deque[Line] = deque(maxlen=_COMPARED_LINES)
     for line in file:
         if line.number >= layout.first_line:
             body.add(line)
+            last_lines.append(line)
+    if file.ends_mid_line:
+        _require_whole_ending(list(last_lines))
     return body.finish(request)
 
 
@@ -53,6 +62,18 @@ def _sample(file: TextFile) -> list[Line]:
     return sample
 
 
+def _require_whole_ending(lines: list[Line]) -> None:
+    """A copy that stops within 1.2345e-07 still ends in a number, but not in the format of those above."""
+    endings = [_ENDING.search(line.text[-40:]) for line in lines]
+    *usual, last = (len(ending[0]) if ending else 0 for ending in endings)
+    has_format = len(lines) == _COMPARED_LINES and len(set(usual)) == 1 and usual[0] > 4
+    if has_format and last < usual[0] and not lines[-1].is_comment:
+        raise InputError(
+            f"The file seems truncated: it stops without a line break in {quoted(lines[-1].text[-20:])} on "
+            f"line {lines[-1].number}, short of the digits above. If it is whole, end it with a line break."
+        )
+
+
 class _Body:
     """Collects rows in flat arrays, which grow without holding a Python object for each number."""
 
@@ -63,6 +84,7 @@ class _Body:
         self._flaws: dict[tuple[int, int], str] = {}
         self._flawed_columns: set[int] = set()
         self._skipped: dict[str, list[int]] = {}
+        self._first_spaced: str | None = None
 
     def add(self, line: Line) -> None:
         if line.is_comment:
@@ -78,6 +100,8 @@ class _Body:
         for kind, numbers in self._skipped.items():
             where = f"{'line' if len(numbers) == 1 else 'lines'} {listed(map(str, numbers), most=4)}"
             request.note(f"Skipped {counted(len(numbers), kind)} among the numbers ({where}).")
+        if self._first_spaced:
+            request.note(f"Took {self._first_spaced} as one number; if it is two, use --delimiter space.")
         width = self._layout.width
         values = np.frombuffer(self._real, np.float64)
         if self._imaginary:
@@ -90,6 +114,9 @@ class _Body:
 
     def _add_row(self, line: Line) -> None:
         cells = self._cells(line)
+        if len(cells) == 1 and self._lines and line.number > self._lines[-1] + 1:
+            # In a single column, a blank line may be a missing value.
+            self._skipped.setdefault("gap", []).append(self._lines[-1] + 1)
         for column, texts in self._labels.items():
             texts.append(cells[column].strip())
             cells[column] = "nan"
@@ -109,11 +136,9 @@ class _Body:
             cells.pop()
         if len(cells) == width:
             return cells
-        hint = "Complete it, or start it with # to skip it"
+        hint = "Correct it, or start it with # to skip it"
         if not self._lines:
             hint = f"If it is not data, use --skip-rows {line.number}"
-        elif len(cells) > width:
-            hint = "Correct it, or see --delimiter"
         raise InputError(
             f"Line {line.number} has {counted(len(cells), 'column')} where the other rows have {width}: "
             f"{quoted(line.text.strip())}. {hint}."
@@ -133,6 +158,8 @@ class _Body:
         if value is None and column not in self._flawed_columns:
             self._flawed_columns.add(column)
             self._flaws[len(self._lines), column] = cell
+        if value is not None and self._first_spaced is None and is_spaced(cell):
+            self._first_spaced = f"{quoted(cell.strip())} on line {line.number}"
         if isinstance(value, complex):
             self._imaginary.frombytes(bytes(8 * (len(self._real) - len(self._imaginary))))
             self._imaginary.append(value.imag)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 from biortho.errors import InputError
+from biortho.experiments.snapshots.cells import is_number
 from biortho.experiments.snapshots.formats import SUPPORTED
 from biortho.experiments.snapshots.request import Request
 
@@ -23,6 +24,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 # A spreadsheet's #N/A and #### are cells, not comments.
 _COMMENT = re.compile(r'\s*"?(#(?!(N/A|NV|[A-Z/0]+[!?]|#{2,})([,;\t]|\s+[-\d.#]|$))|%|!|//|@|```)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_QUOTED_ROW = re.compile(r'"([^",;\t]*[,;\t][^"]*)"')  # A spreadsheet took the whole row for one cell.
 _MOST_QUOTED_LINES = 1000
 
 
@@ -40,6 +42,7 @@ class TextFile:
 
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._request = path, request
+        self.ends_mid_line = False  # Known once the last line has been read.
         with path.open("rb") as file:
             self._is_packed = file.read(2) == b"\x1f\x8b"
         with self._open() as file:
@@ -54,6 +57,8 @@ class TextFile:
         for number, text in lines:
             if '"' in text and _is_open(text) and not Line(number, text).is_comment:
                 text = _closed(Line(number, text), lines)
+            if (whole := _QUOTED_ROW.fullmatch(text)) and not is_number(whole[1]):
+                text = whole[1]
             if text and not text.isspace():
                 yield Line(number, text)
 
@@ -62,6 +67,7 @@ class TextFile:
         with io.TextIOWrapper(self._open(), self._encoding or "utf-8", errors) as file:
             try:
                 for number, text in enumerate(file, 1):
+                    self.ends_mid_line = not text.endswith(("\n", "\x1a"))
                     if number > self._request.skip_rows:
                         plain = text if text.isascii() else self._repaired(text)
                         yield number, plain.rstrip("\n\x1a")

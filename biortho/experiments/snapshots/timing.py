@@ -45,7 +45,7 @@ def split_at_restarts(times: np.ndarray, request: Request) -> list[int]:
         request.note("The times are not in rising order. The snapshots were kept in the file's order.")
         return [len(times)]
     if len(lengths) > 1:
-        request.note(f"Time goes back {counted(len(lengths) - 1, 'time')}; a new trajectory starts there.")
+        request.note("A new trajectory starts wherever time goes back.")
     if repeats := np.count_nonzero(times[1:] == times[:-1]):
         request.note(f"Kept {counted(int(repeats), 'snapshot')} with the same time as the one before.")
     return lengths

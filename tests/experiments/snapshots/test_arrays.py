@@ -135,8 +135,16 @@ def test_an_axis_before_time_counts_trajectories(npz_file):
 
 @pytest.mark.parametrize(
     ("shape", "size", "lengths"),
-    [((5, 7), 5, (7,)), ((5, 7), 7, (5,)), ((5,), 5, (1,)), ((5,), 1, (5,)), ((5, 1), 5, (1,))]
-    + [((3, 4), 12, (1,)), ((3, 4, 7), 12, (7,)), ((2, 7, 5), 5, (7, 7))],
+    [
+        ((5, 7), 5, (7,)),
+        ((5, 7), 7, (5,)),
+        ((5,), 5, (1,)),
+        ((5,), 1, (5,)),
+        ((5, 1), 5, (1,)),
+        ((3, 4), 12, (1,)),
+        ((3, 4, 7), 12, (7,)),
+        ((2, 7, 5), 5, (7, 7)),
+    ],
 )
 def test_the_state_size_settles_a_bare_array(shape, size, lengths, npy_file):
     snapshots = read_snapshots(npy_file(noise(*shape)), state_size=size)

@@ -1,6 +1,7 @@
 """One table, saved in many ways."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -81,11 +82,16 @@ SAVED_AS = {
     "fortran": SPACED.replace("-0.001", "-1.0D-3").replace("1234.5", "0.12345d+04"),
     "fortran without a letter": SPACED.replace("-0.001", "-0.1-002"),
     "fortran columns that touch": SPACED.replace("   -", "-"),
+    "whole rows in quotes": each_line('"{}"'),
+    "tecplot": 'TITLE = "wake"\nVARIABLES = "t", "u", "v"\nZONE I=4, F=POINT\n' + SPACED,
+    "fluent": '"report"\n("Time Step" "flow-time" "u" "v")\n' + each_line("{1} {0}", SPACED),
+    "openfoam": "# Probe 0 (0 0 0)\n# Time\n" + re.sub(r",(.*),(.*)", r"  (\1 \2)", BODY),
     "unicode minus": CLEAN.replace("-", "−"),
     "en dash in a code page": CLEAN.replace("-", "–").encode("cp1252"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "thousands points": GERMAN.replace("1234,5", "1.234,5"),
     "thousands spaces": GERMAN.replace("1234,5", "1\u202f234,5"),
+    "thousands plain spaces": GERMAN.replace("1234,5", "1 234,5"),
     "thousands apostrophes": CLEAN.replace("1234.5", "1'234.5"),
     "power of ten": CLEAN.replace("-0.001", "-1*^-3"),
 }
@@ -112,6 +118,7 @@ def test_reads_like_the_clean_file(way, text_file):
         ("column of remarks", "'remarks'"),
         ("decimal commas", "decimal commas"),
         ("latin-1", "Windows-1252"),
+        ("thousands plain spaces", "'1 234,5' on line 3"),
         ("no header", "--times none"),
     ],
 )
@@ -127,6 +134,7 @@ def test_says_what_it_skipped_or_assumed(way, told, text_file):
         ("header in a comment", ("u", "v")),
         ("units after spaces", ("u [m/s]", "v (Pa)")),
         ("R row names", ("u", "v")),
+        ("tecplot", ("u", "v")),
         ("title without header", None),
     ],
 )
@@ -169,6 +177,7 @@ def test_a_bad_cell_is_reported_with_its_place(cell, row, column, text_file, ref
         (BODY.replace(",-0.001", ""), "Line 1 has 2 columns"),
         (CLEAN[:-9], "Line 5 has 2 columns"),
         ("4 3\n" + SPACED, "--skip-rows 1"),
+        ("t,u,v,w\nERR,1.5,2.5\n" + each_line("{},7", BODY), "Line 2 has 3 columns"),
         ("nan,nan,nan\n" + BODY, "Row 1, column 1"),
         ("about " + BODY.replace(",", "\t"), "'about 0.0'"),
         (CLEAN + "Total,3.5,1237.4\n", "'Total'"),
@@ -187,6 +196,18 @@ def test_a_bad_cell_is_reported_with_its_place(cell, row, column, text_file, ref
 )
 def test_a_flawed_file_is_refused_with_the_cause(content, told, text_file, refusal):
     assert told in refusal(text_file(content))
+
+
+def test_a_file_cut_within_its_last_number_is_refused(states, tmp_path, text_file, refusal):
+    np.savetxt(tmp_path / "whole.txt", states * 1e-7)
+    text = (tmp_path / "whole.txt").read_text()
+    assert_array_equal(read_snapshots(text_file(text[:-1])).values, states * 1e-7)
+    for cut in (2, 5, 12):
+        assert "truncated" in refusal(text_file(text[:-cut]))
+
+
+def test_a_gap_in_a_single_column_is_mentioned(text_file):
+    assert "1 gap among the numbers (line 3)" in " ".join(read_snapshots(text_file("u\n1.5\n\n0.5\n")).notes)
 
 
 def test_a_comma_that_reads_both_ways_needs_an_option(text_file, refusal):
