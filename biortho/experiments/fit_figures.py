@@ -16,6 +16,7 @@ _OURS, _POD, _DATA = COLORS[0], COLORS[1], "#a9b4be"
 _FLOOR = 1e-17  # Keeps an error of exactly zero on a logarithmic axis.
 _MOST_CODES = 1000
 _MOST_NAMES = 16
+_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "frameon": False}
 
 
 def accuracy(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
@@ -24,19 +25,20 @@ def accuracy(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
     for label, errors, color in (("POD", result.pod_errors, _POD), ("biortho", result.errors, _OURS)):
         left.semilogy(clock[held_out], errors.by_snapshot[held_out] + _FLOOR, ".", color=color, label=label)
     left.set(xlabel=clock_name, ylabel="relative error")
-    left.legend()
+    left.legend(**_ABOVE)
 
-    curve, ours, latent = result.pod_curve, result.errors.held_out_centred, result.model.widths[-1]
+    ours, latent = result.errors.held_out_centred, result.model.widths[-1]
+    enough = np.flatnonzero(result.pod_curve <= ours)
+    curve = result.pod_curve[: 2 * max(enough[0], latent) + 1] if len(enough) else result.pod_curve
     right.semilogy(np.arange(1, len(curve)), curve[1:] + _FLOOR, ".-", color=_POD, label="POD")
     right.axhline(ours + _FLOOR, color=_OURS, linestyle=":")
     right.plot(latent, ours + _FLOOR, "o", color=_OURS, label="biortho")
     right.set(xlabel="latent size", ylabel="held-out centred error")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
-    right.legend()
+    right.legend(**_ABOVE)
 
     caption = "Left: the error of each held-out snapshot. Right: POD with more modes."
     if result.chosen is not None:
-        enough = np.flatnonzero(curve <= ours)
         caption += (
             f" It needs {enough[0] if len(enough) else f'more than {len(curve) - 1}'} to match the model."
         )
@@ -68,7 +70,7 @@ def codes(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
     for index, entry in enumerate(z.T[: len(COLORS)], 1):
         axes[0, 0].plot(clock[::stride], entry, ".", markersize=3, label=f"$z_{index}$")
     axes[0, 0].set(xlabel=clock_name, ylabel="code")
-    axes[0, 0].legend(markerscale=3, ncols=2)
+    axes[0, 0].legend(markerscale=3, **_ABOVE)
     if z.shape[1] > 1:
         points = axes[0, 1].scatter(z[:, 0], z[:, 1], c=clock[::stride], s=8)
         axes[0, 1].set(xlabel="$z_1$", ylabel="$z_2$")
@@ -86,7 +88,7 @@ def learning_curves(result: FitResult, pod_loss: float) -> tuple[Figure, str]:
         axes.semilogy(run.history.steps, np.sqrt(run.history.losses) + _FLOOR, **style)
     axes.axhline(pod_loss**0.5 + _FLOOR, color=_POD, linestyle="--", label="POD")
     axes.set(xlabel="step", ylabel="validation error")
-    axes.legend()
+    axes.legend(**_ABOVE)
     return figure, "Each member's error on the validation snapshots, relative to the data's spread."
 
 
@@ -104,7 +106,7 @@ def _curves(snapshots: Snapshots, state: np.ndarray, projected: np.ndarray) -> F
     left.plot(place, state, "o" if few else "-", color=_DATA, linewidth=4, markersize=9, label="data")
     left.plot(place, projected, "." if few else "-", color=_OURS, linewidth=1.2, label="biortho")
     left.set(ylabel="state")
-    left.legend(loc="best" if len(state) < 10_000 else "upper right")
+    left.legend(**_ABOVE)
     right.plot(place, projected - state, "o" if few else "-", color=_OURS)
     right.set(ylabel="biortho − data")
     for panel in (left, right):

@@ -7,6 +7,7 @@ import torch
 
 from biortho.models.autoencoder import biorthogonal_layers
 from biortho.models.projae import ProjAE
+from biortho.training.fitting.plan import ALPHA
 from biortho.training.fitting.scaling import Scaling
 
 
@@ -42,7 +43,7 @@ def truncation(widths: Sequence[int], method: str, dtype: torch.dtype) -> ProjAE
 
     It is linear at any depth, because each activation meets its inverse and σ(0) = 0.
     """
-    model = ProjAE(widths, method, seed=0, dtype=dtype, device="cpu")
+    model = ProjAE(widths, method, alpha=ALPHA, seed=0, dtype=dtype, device="cpu")
     for layer in biorthogonal_layers(model):
         leading = torch.eye(layer.n, layer.r, dtype=dtype)
         layer.set_pair(leading, leading)

@@ -1,9 +1,13 @@
 """The defaults of `fit`: widths, the modes to train in, and recipes. docs/fitting.md explains them."""
 
+import math
+
 import numpy as np
 
 from biortho.training.recipe import Recipe
 
+# Eight layers at the paper's π/8 can magnify rounding a thousandfold, which is too much for float32.
+ALPHA = math.pi / 12
 _INNER_LAYERS = 6
 _SPARE_WIDTH = 8
 _GAIN = 1000

@@ -57,7 +57,8 @@ class Task:
         With `as_pod`, it projects exactly as POD of the training snapshots does.
         """
         x = self._training_coordinates
-        model = ProjAE((x.shape[1], *self.widths[1:]), method, seed=seed, dtype=self.dtype, device="cpu")
+        widths = (x.shape[1], *self.widths[1:])
+        model = ProjAE(widths, method, alpha=plan.ALPHA, seed=seed, dtype=self.dtype, device="cpu")
         initialize_from_data(model, x, seed=seed)
         if as_pod:
             _pass_leading_entries(model, seed)

@@ -69,7 +69,7 @@ def _parted_by_gaps(signal: np.ndarray) -> np.ndarray:
 def _is_ragged_tail(signal: np.ndarray, level: float) -> bool:
     """On a coarse grid a pulse's tail has gaps too. But the sizes above the first one already fall far."""
     above = signal[signal > level]
-    is_fading = above.min() < 1 / _GAP and above.min() < _GAP**2 * level
+    is_fading = above.min() < 0.2 and above.min() < _GAP**2 * level
     return bool(is_fading and not signal.all())
 
 
