@@ -54,7 +54,7 @@ class LinearSystem(System):
         if type(self).f is not LinearSystem.f or matrix.count_nonzero() > _MOST_TERMS:
             return None
         terms = ((i, float(matrix[i, j]), [j]) for i, j in matrix.nonzero().tolist())
-        return Polynomial.from_terms(*self.b.shape, terms)
+        return Polynomial.from_terms(len(self.a), self.b.shape[1], terms)
 
     def impulse_response(self, dt: float, steps: int) -> Trajectories:
         """One trajectory per input, each from its column of B."""

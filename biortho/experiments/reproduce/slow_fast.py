@@ -173,13 +173,13 @@ def _flow_figure(system: System, roms: dict[str, Any]) -> Figure:
     z = torch.tensor([-1.2, -0.8, -0.55, -0.25, 0.25, 0.55, 0.8, 1.2], dtype=torch.float64)[:, None]
     figure, axes = new_figure(1, 2, sharey=True)
     for panel, (name, rom) in zip(axes, roms.items(), strict=True):
-        flows = ((EncoderROM(SLOW, system), COLORS[0], "system"), (rom, COLORS[1], "projected"))
+        flows = ((SLOW, EncoderROM(SLOW, system), "system"), (PERTURBED, rom, "projected"))
         # The two curves nearly coincide, so their arrows stand on opposite sides.
-        for (flow, color, label), side in zip(flows, (-0.08, 0.08), strict=True):
-            x, velocity = flow.model.decode_tangent(z, flow.rhs(z))
+        for (curve, flow, label), color, side in zip(flows, COLORS, (-0.08, 0.08), strict=False):
+            x, velocity = curve.decode_tangent(z, flow.rhs(z))
             along = velocity / velocity.norm(dim=1, keepdim=True)
             normal = torch.stack([-along[:, 1], along[:, 0]], dim=1) * along[:, :1].sign()
-            panel.plot(*_curve(flow.model, -1.3, 1.3), color=color, linewidth=1, label=label)
+            panel.plot(*_curve(curve, -1.3, 1.3), color=color, linewidth=1, label=label)
             panel.quiver(*(x + side * normal).T, *along.T, color=color, angles="xy", pivot="middle", scale=13)
         panel.plot(FIXED_POINTS, np.square(FIXED_POINTS), "o", color="black", markersize=4)
         panel.set(title=name, xlabel="x₁", ylabel="x₂", ylim=(-0.25, 1.7))
