@@ -2,11 +2,18 @@
 
 from biortho.rom.linear import balanced_truncation, cobras, h2_error, hankel_singular_values, pod
 from biortho.rom.projected import DecoderROM, EncoderROM, Forecast
+from biortho.rom.sparse import SparseROM
+from biortho.rom.surrogate import OutsideDomainError, SurrogateROM
+from biortho.rom.tensor import TensorROM
 
 __all__ = [
     "DecoderROM",
     "EncoderROM",
     "Forecast",
+    "OutsideDomainError",
+    "SparseROM",
+    "SurrogateROM",
+    "TensorROM",
     "balanced_truncation",
     "cobras",
     "h2_error",

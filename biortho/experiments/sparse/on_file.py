@@ -1,0 +1,70 @@
+"""The study on a user's snapshots, which measures reconstructions."""
+
+from dataclasses import replace
+from typing import Any
+
+from biortho.experiments.report import Report
+from biortho.experiments.snapshots import Snapshots
+from biortho.experiments.sparse import figures, summary
+from biortho.experiments.sparse.contest import Settings, hold_contest
+from biortho.experiments.study import Study
+from biortho.models.losses import ReconstructionLoss
+from biortho.models.projae import ProjAE
+from biortho.training.fitting import plan
+from biortho.training.fitting.driver import fit_task
+from biortho.training.fitting.lifting import lifted, truncation
+from biortho.training.fitting.lineup import MEMBERS, Lineup
+from biortho.training.fitting.task import Task, prepare
+from biortho.training.recipe import Execution
+from biortho.training.sparsifying.driver import REFIT, check_row_count, prepared
+
+_MEASURES = {"reconstruction": "held-out error"}
+
+
+def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Settings, study: Study) -> None:
+    """`options` are those of `prepare`."""
+    task = prepare(snapshots.values, **options)
+    if not task.widths_stated:
+        task = replace(task, widths=summary.narrowed(task.widths, settings.rows))
+    check_row_count(settings.rows, task.widths[1], task.widths[0])
+    training, validation, held_out = map(len, task.split)
+    notes = [
+        f"Snapshots: {training:,} to train, {validation:,} to validate, {held_out:,} held out.",
+        f"Widths: {', '.join(map(str, task.widths))}.",
+    ]
+    study.say(" ".join(notes))
+
+    # Rows are entries of the scaled states, not of their POD coordinates.
+    whole = replace(task, compressed=False)
+    dense = _dense_model(task, settings, study.execution)
+    shared = prepared(dense, ReconstructionLoss(), whole.training, whole.validation)
+    contest = hold_contest(shared, shared, REFIT, settings, study.execution)
+    for entry in (contest.dense, *contest.entries.values()):
+        entry.model = entry.model and whole.lift(entry.model)
+    contest.measure(lambda model: {"reconstruction": task.errors(model).held_out})
+    pod = task.errors(task.pod()).held_out
+
+    page = Report(f"biortho sparse: {name}")
+    page.text(" ".join([*snapshots.notes, *notes]))
+    results = summary.describe(page, contest, _MEASURES, snapshots.values[task.split.held_out])
+    page.finding(
+        f"POD reads all {task.widths[0]:,} entries, and has a held-out error of {pod:.3g} at this latent size."
+    )
+    summary.draw(page, contest, _MEASURES, figures.Field.of_snapshots(snapshots))
+    study.save_model("sparse", contest.chosen.model)
+    study.save_model("dense", contest.dense.model)
+    study.finish({**results, "pod_error": pod, "split": task.split._asdict()}, page)
+
+
+def _dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
+    """What `fit` finds, as a model of the scaled states."""
+    steps = settings.scaled(plan.choose_recipe()).steps
+    defaults: dict[str, Any] = {"optimizer": "adam", "count": MEMBERS, "rate": None, "batch_size": None}
+    result = fit_task(
+        task, Lineup(method=settings.method, steps=steps, seed=settings.seed, **defaults), execution
+    )
+    if result.chosen is None:
+        model = truncation((task.widths[1], *task.widths[1:]), settings.method, task.dtype)
+    else:
+        model = result.runs[result.chosen].model
+    return lifted(model, task.modes.basis[:, : model.widths[0]])

@@ -1,0 +1,126 @@
+"""The ROM of a sparse encoder, which needs f only at the rows that the encoder reads."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import from_numpy
+
+from biortho.dynamics.stencil import Stencil, local_polynomial
+from biortho.dynamics.system import System
+from biortho.errors import InputError
+from biortho.models.projae import ProjAE
+from biortho.rom.fast import FastROM, first_disagreement
+
+
+class SparseROM(FastROM):
+    """Decodes only the neighbours of the encoder's rows, so dz/dt costs the same at any n.
+
+    Args:
+        stencil: f at single rows. A system that gives its `polynomial` needs none, and then runs compiled.
+            Either is checked against the system's f.
+        inputs: the length of u. By default that of the system's polynomial, or else zero.
+        q: the parameters of a model whose biases depend on some.
+
+    Attributes:
+        rows, neighbours: the state entries that the encoder reads, and those that f reads there.
+    """
+
+    def __init__(
+        self,
+        model: ProjAE,
+        system: System,
+        stencil: Stencil | None = None,
+        *,
+        inputs: int | None = None,
+        q: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(model, system, inputs, q)
+        self.rows, self._stencil, self._reader = self._rows, stencil, self._psi[self._rows]
+        if stencil is not None:
+            self._entries = self._checked_neighbours(stencil)
+        elif self._polynomial is not None:
+            self._entries, self._local = local_polynomial(self._polynomial, self.rows)
+        else:
+            raise InputError(
+                f"SparseROM needs f at single rows: pass a Stencil, or give {type(system).__name__} "
+                "a `polynomial` method"
+            )
+        self.neighbours = np.unique(self._entries)
+        self._lift = np.ascontiguousarray(self._decoder[:, self._entries.ravel()])
+        self._check_against_f()
+        if stencil is None:
+            terms = self._local.factors, self._local.coefficients, self._local.rows
+            self._compiled = (*self._layers, self._lift, *terms, self._reader)
+
+    def _velocity(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if self._stencil is None:
+            return self._kernels.polynomial_velocity(self._compiled, z, u)
+        tape = self._kernels.expand(*self._layers, z)
+        values = (tape[0, -1] @ self._lift[:-1] + self._lift[-1]).reshape(self._entries.shape)
+        rate = np.asarray(self._stencil.f(values, self.rows, u if self.inputs else None)) @ self._reader
+        return self._kernels.contract(*self._layers[:2], tape, rate)
+
+    def _path(self, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
+        if self._stencil is None:
+            return self._kernels.polynomial_path(self._compiled, z0, dt, u)
+        return super()._path(z0, dt, u)
+
+    def _checked_neighbours(self, stencil: Stencil) -> np.ndarray:
+        if not isinstance(stencil, Stencil):
+            raise InputError(f"expected an instance of a subclass of Stencil, got {stencil!r}")
+        try:
+            table = np.asarray(stencil.neighbours(self.rows))
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the stencil's `neighbours` failed for {len(self.rows)} rows: {error}"
+            ) from error
+        if table.ndim != 2 or len(table) != len(self.rows) or table.dtype.kind not in "iu":
+            raise InputError(
+                f"the stencil's neighbours must be integers of shape ({len(self.rows)}, s), "
+                f"got {table.dtype} of shape {table.shape}"
+            )
+        if len(outside := np.argwhere((table < 0) | (table >= self.state_size))):
+            row, place = outside[0]
+            raise InputError(
+                f"the stencil names entry {table[row, place]} as a neighbour of row {self.rows[row]}, outside 0 to "
+                f"{self.state_size - 1}. Wrap the indices around, or clip them, at the boundary"
+            )
+        return table
+
+    def _check_against_f(self) -> None:
+        """Compare at decoded states, where the ROM lives, and at rough ones, which show a missed neighbour."""
+        generator = np.random.default_rng(0)
+        sizes = np.array([0.0, 0.1, 0.1, 1.0, 1.0])[:, None]
+        smooth = self.decode(sizes * generator.standard_normal((len(sizes), self.latent_size)))
+        rough = smooth * generator.uniform(0.5, 1.5, smooth.shape)
+        rough += 0.1 * np.abs(smooth).mean() * generator.random(smooth.shape)
+        x = np.vstack([rough, smooth])
+        u = generator.uniform(0.5, 1.5, (len(x), self.inputs))
+        with np.errstate(all="ignore"):
+            exact = self._f(x, u)[:, self.rows]
+            local = np.array([self._local_f(*point) for point in zip(x, u, strict=True)])
+        # At a smooth state large terms cancel, and leave the rounding of a rough one.
+        rounding = 1e-5 * np.abs(np.nan_to_num(exact, posinf=0, neginf=0)).max(1, keepdims=True)
+        rounding = np.tile(rounding[: len(rough)], (2, 1))
+        if wrong := first_disagreement(np.hstack([local, rounding]), np.hstack([exact, rounding])):
+            source = "system's polynomial" if self._stencil is None else "stencil"
+            raise InputError(
+                f"the {source} does not match f: at row {self.rows[wrong[1]]} of a test state it gives "
+                f"{local[wrong]:.9g}, where {type(self.system).__name__}.f gives {exact[wrong]:.9g}"
+            )
+
+    def _local_f(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if self._stencil is None:
+            return self._local(from_numpy(x[self._entries]), from_numpy(u)).numpy()[: len(self.rows)]
+        try:
+            result = np.asarray(self._stencil.f(x[self._entries], self.rows, u if self.inputs else None))
+        except (IndexError, TypeError, ValueError) as error:
+            inputs = f"u of shape {u.shape}" if self.inputs else "u = None"
+            raise InputError(
+                f"the stencil's f failed for values of shape {self._entries.shape} and {inputs}: {error}"
+            ) from error
+        if result.shape != self.rows.shape or result.dtype.kind not in "fiu":
+            raise InputError(
+                f"the stencil's f must return one real number per row, shape {self.rows.shape}; "
+                f"got {result.dtype} of shape {result.shape}"
+            )
+        return result
