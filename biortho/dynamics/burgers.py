@@ -62,7 +62,7 @@ class Burgers(System):
         return Polynomial(self.n, 1, rows.astype(int), coefficients, factors.astype(int))
 
     def initial_conditions(self, amplitude: ArrayLike, drift: ArrayLike = 0.0) -> Tensor:
-        """The states −amplitude·sin(πx) + drift·cos(πx/2). Each steepens to a shock, which the drift moves."""
+        """The states −amplitude·sin(πx) + drift·cos(πx/2). Each steepens to a shock that the drift moves."""
         wave = np.multiply.outer(amplitude, -np.sin(np.pi * self.grid))
         return torch.from_numpy(wave + np.multiply.outer(drift, self._forcing))
 

@@ -13,7 +13,7 @@ _FIRST_CENTRES = 64
 
 
 def splines(function: Function, dimension: int, most: int) -> Iterator[tuple[Function, int]]:
-    """Tensor-product splines on the unit cube, with their numbers of samples. Each has about twice the last's."""
+    """Tensor-product splines on the unit cube, with their numbers of samples, which about double."""
     nodes = 4 if _FIRST_NODES**dimension > most else _FIRST_NODES
     while nodes**dimension <= most:
         axis, degree = np.linspace(0, 1, nodes), 5 if nodes >= _FIRST_NODES else 3

@@ -81,13 +81,13 @@ class SparseROM(FastROM):
         if len(outside := np.argwhere((table < 0) | (table >= self.state_size))):
             row, place = outside[0]
             raise InputError(
-                f"the stencil names entry {table[row, place]} as a neighbour of row {self.rows[row]}, outside 0 to "
-                f"{self.state_size - 1}. Wrap the indices around, or clip them, at the boundary"
+                f"the stencil names entry {table[row, place]} as a neighbour of row {self.rows[row]}, "
+                f"outside 0 to {self.state_size - 1}. Wrap the indices around, or clip them, at the boundary"
             )
         return table
 
     def _check_against_f(self) -> None:
-        """Compare at decoded states, where the ROM lives, and at rough ones, which show a missed neighbour."""
+        """Compare at decoded states, where the ROM lives, and at rough ones that show a missed neighbour."""
         generator = np.random.default_rng(0)
         sizes = np.array([0.0, 0.1, 0.1, 1.0, 1.0])[:, None]
         smooth = self.decode(sizes * generator.standard_normal((len(sizes), self.latent_size)))

@@ -134,7 +134,7 @@ class SurrogateROM(FastROM):
             stages = interpolants.splines(self._exact, len(self.lower), most)
         else:
             stages = interpolants.radial_basis(self._exact, len(self.lower), most, near, seed)
-        for self._interpolant, self.samples in stages:  # noqa: B020
+        for self._interpolant, self.samples in stages:
             misses, sizes = (np.square(a).sum(0) for a in (self._interpolant(checks) - exact, exact))
             misses, sizes = (np.r_[a[:r].sum(), a[r:]] for a in (misses, sizes))
             self.error = float(np.sqrt(misses / np.where(sizes, sizes, 1)).max())
@@ -144,8 +144,8 @@ class SurrogateROM(FastROM):
             f"its error is {self.error:.2g} at {self.samples:,} samples" if self.samples else "it needs more"
         )
         raise InputError(
-            f"the {self.kind} surrogate misses the tolerance {tolerance:g} within {most:,} samples: {reached}. "
-            "Raise tolerance or max_samples, or try the other kind"
+            f"the {self.kind} surrogate misses the tolerance {tolerance:g} within {most:,} samples: "
+            f"{reached}. Raise tolerance or max_samples, or try the other kind"
         )
 
     def _exact(self, points: np.ndarray) -> np.ndarray:

@@ -1,13 +1,17 @@
 """`biortho compare [FILE]`."""
 
 import argparse
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from biortho.errors import InputError
-from biortho.experiments.commands.common import add_study_arguments, open_study, positive_integer
+from biortho.experiments.commands.common import (
+    add_study_arguments,
+    open_study,
+    positive_integer,
+    positive_number,
+)
 from biortho.experiments.commands.fit_options import add_model_arguments, model_options
 from biortho.experiments.commands.reader_options import add_reader_arguments, read_from_arguments
 
@@ -34,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--second-moment", choices=("scalar", "entrywise"), help="of Adam on the manifold")
     group.add_argument(
         "--accuracy",
-        type=_positive_number,
+        type=positive_number,
         metavar="LOSS",
         help="validation loss to time (twice the final median of the worse method)",
     )
@@ -97,14 +101,5 @@ def _check_combination(args: argparse.Namespace) -> None:
         raise InputError("--second-moment applies only to --optimizer adam.")
 
 
-def _positive_number(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
-
-
 def _rates(text: str) -> list[float]:
-    return sorted({_positive_number(part) for part in text.split(",")})
+    return sorted({positive_number(part) for part in text.split(",")})

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 from torch import Tensor
 
 from biortho.errors import InputError
@@ -123,8 +123,7 @@ def in_threads(jobs: Sequence[Callable[[], Any]], execution: Execution, label: s
     pool = ThreadPoolExecutor(execution.workers or 1)
     try:
         futures = [pool.submit(job) for job in jobs]
-        if not execution.progress:
-            return [future.result() for future in futures]
-        return [future.result() for future in track(futures, label, console=Console(stderr=True))]
+        with Progress(console=Console(stderr=True), disable=not execution.progress) as bar:
+            return [future.result() for future in bar.track(futures, description=label)]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -94,7 +94,7 @@ def rows(contest: Contest, field: Field) -> tuple[Figure, str]:
     below.set_yticks(-np.arange(len(METHODS)), METHODS)
     return (
         figure,
-        f"The saved encoder's rows over some states, the later darker, and each method's {contest.rows} rows.",
+        "Above: the saved encoder's rows over some states, the later darker. Below: each method's rows.",
     )
 
 
@@ -114,8 +114,8 @@ def paths(contest: Contest) -> tuple[Figure, str]:
         panel.invert_xaxis()
     right.legend(frameon=False)
     return figure, (
-        "Frobenius norms along each path, from left to right. R₁,₂ depends on the range of Ψ alone and leaves Φ "
-        "as it is. The other two shrink Ψ, and ΨᵀΦ = I then inflates Φ."
+        "Frobenius norms along each path, from left to right. R₁,₂ depends on the range of Ψ alone and "
+        "leaves Φ as it is. The other two shrink Ψ, and ΨᵀΦ = I then inflates Φ."
     )
 
 

@@ -48,7 +48,7 @@ def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Sett
     page.text(" ".join([*snapshots.notes, *notes]))
     results = summary.describe(page, contest, _MEASURES, snapshots.values[task.split.held_out])
     page.finding(
-        f"POD reads all {task.widths[0]:,} entries, and has a held-out error of {pod:.3g} at this latent size."
+        f"POD reads all {task.widths[0]:,} entries. At this latent size its held-out error is {pod:.3g}."
     )
     summary.draw(page, contest, _MEASURES, figures.Field.of_snapshots(snapshots))
     study.save_model("sparse", contest.chosen.model)

@@ -111,10 +111,10 @@ def describe(page: Report, laps: Laps, latent: int) -> None:
         ],
     )
     page.text(
-        "A time covers one forecast from a whole state to the whole states at every output time, encoding and "
-        "decoding included. The full model has the fastest of the solvers below, each at the last tolerance "
-        "before it gets as accurate as the sparse ROM on the validation trajectories. POD-Galerkin is centred "
-        "or not, whichever forecasts those better."
+        "A time covers one forecast from a whole state to the whole states at every output time, encoding "
+        "and decoding included. The full model has the fastest of the solvers below, each at the last "
+        "tolerance before it gets as accurate as the sparse ROM on the validation trajectories. POD-Galerkin "
+        "is centred or not, whichever forecasts those better."
     )
     page.table(
         "Solvers of the full model",
@@ -126,10 +126,10 @@ def describe(page: Report, laps: Laps, latent: int) -> None:
         page.finding(f"The sparse ROM is not usable: {sparse.failure}.")
         return
     page.finding(
-        f"The sparse ROM forecasts with a mean error of {sparse.mean_error:.2%} (worst {sparse.worst_error:.2%}); "
-        f"POD-Galerkin of dimension {latent} has {galerkin.mean_error:.2%}. It runs at "
-        f"{full.seconds / sparse.seconds:.3g} times the speed of the full model ({laps.best_solver}), whose error "
-        f"at its tolerance is {full.mean_error:.2%}."
+        f"The sparse ROM forecasts with a mean error of {sparse.mean_error:.2%} (worst "
+        f"{sparse.worst_error:.2%}), where POD-Galerkin of dimension {latent} has {galerkin.mean_error:.2%}. "
+        f"It runs at {full.seconds / sparse.seconds:.3g} times the speed of the full model "
+        f"({laps.best_solver}), whose error at its tolerance is {full.mean_error:.2%}."
     )
 
 
@@ -158,7 +158,7 @@ def _tuned_solvers(system: Burgers, rom: FastROM, validation: Trajectories) -> d
 
 
 def _seconds(forecasters: dict[str, Forecaster], starts: np.ndarray) -> dict[str, float]:
-    """The mean over the starts of each one's best time. The forecasters take turns, so all meet the same load."""
+    """The mean over the starts of each one's best time. They take turns, so all meet the same load."""
     seconds = np.empty((_REPEATS, len(forecasters), len(starts)))
     for repeat, which, start in np.ndindex(seconds.shape):
         forecaster, began = list(forecasters.values())[which], time.perf_counter()

@@ -24,7 +24,7 @@ def narrowed(widths: Sequence[int], rows: int, spare: int = 8) -> tuple[int, ...
 
 
 def describe(page: Report, contest: Contest, measures: dict[str, str], states: np.ndarray) -> dict[str, Any]:
-    """Add the tables and findings, and return the records. The first of the `measures` is the one compared."""
+    """Add the tables and findings, and return the records. The first of the `measures` is compared."""
     chosen, (key, label) = contest.chosen, next(iter(measures.items()))
     assert chosen.model is not None
     n = chosen.model.widths[0]
@@ -76,8 +76,8 @@ def draw(page: Report, contest: Contest, measures: dict[str, str], field: figure
     for path in contest.paths:
         if path.failure:
             page.text(
-                f"The {PENALTY_NAMES[path.penalty]} path did not get to {contest.counts[0]} rows: {path.failure}. "
-                "The counts that it missed have its largest rows."
+                f"The {PENALTY_NAMES[path.penalty]} path did not get to {contest.counts[0]} rows: "
+                f"{path.failure}. The counts that it missed have its largest rows."
             )
 
 

@@ -1,11 +1,13 @@
 """Training on fixed rows. Every choice of rows goes through the same steps from the same dense model."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from biortho.errors import InputError
+from biortho.manifolds import SingularError
 from biortho.models.losses import RVPLoss
 from biortho.models.projae import ProjAE
 from biortho.training.ensemble import Member, Run, train_ensemble
@@ -39,27 +41,33 @@ def refit(snapshots: Snapshots, rows: Tensor, recipe: Recipe, seed: int, executi
     # The RVP loss would see the kinks through f, and a frame hides them from it.
     if poor and not isinstance(snapshots.problem.loss, RVPLoss) and (start := kinked_start(snapshots, rows)):
         kinked = _trained(snapshots, rows, start, recipe, seed, execution)
-        if best is None or _KINK_PRICE * kinked.validation_loss < best.validation_loss:
+        if best is None or (kinked and _KINK_PRICE * kinked.validation_loss < best.validation_loss):
             best = kinked
     if best is None:
         raise BlindRowsError(
-            f"these {len(rows)} rows do not see all {snapshots.model.widths[1]} directions of the outer layer; "
-            "choose other rows, or more"
+            f"these {len(rows)} rows do not see all {snapshots.model.widths[1]} directions of the outer "
+            "layer; choose other rows, or more"
         )
     return best
 
 
 def _trained(
     snapshots: Snapshots, rows: Tensor, start: Start, recipe: Recipe, seed: int, execution: Execution
-) -> Refit:
+) -> Refit | None:
+    """Rows that barely see Φ need so large a Ψ that a change of coordinates may leave the pair singular."""
     problem, frame = snapshots.problem, None
     if fits_a_frame(start.model, problem.loss):
         frame = frame_in_span(snapshots, start) if start.smooth else frame_of_entries(snapshots, rows)
         if frame.basis.shape[1] == len(frame.basis):
             frame = None
-    member = Member(start.model if frame is None else frame.reduce(start.model), recipe, seed)
+    try:
+        member = Member(start.model if frame is None else frame.reduce(start.model), recipe, seed)
+    except SingularError:
+        return None
     small = problem if frame is None else frame.problem(problem)
     (run,) = train_ensemble([member], small.loss, small.training, small.validation, execution)
-    models = (run.model if frame is None else frame.lift(run.model), copy.deepcopy(start.model))
+    models = [copy.deepcopy(start.model)]
+    with suppress(SingularError):
+        models.insert(0, run.model if frame is None else frame.lift(run.model))
     refits = (Refit(model, snapshots.validation_loss(model), run) for model in models)
     return min(refits, key=lambda result: result.validation_loss)
