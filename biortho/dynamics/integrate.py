@@ -144,7 +144,7 @@ def time_grid(dt: float, steps: int, like: Tensor) -> Tensor:
         raise InputError(f"dt must be positive and finite, got {dt}.")
     if not isinstance(steps, Integral) or steps < 1:
         raise InputError(f"steps must be a positive integer, got {steps}.")
-    return (dt * torch.arange(steps + 1, dtype=torch.float64)).to(like)
+    return torch.from_numpy(float(dt) * np.arange(steps + 1)).to(like)
 
 
 def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor) -> Tensor | None:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numba
 
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    # Listed one by one, because fastmath=True would delete the checks for NaN.
+from biortho.compiling import OPTIONS, compiled
+
+_OPTIONS: dict[str, Any] = OPTIONS | {
     "fastmath": {"contract", "reassoc", "nsz"},
     # Counting references to array views would cost more than the arithmetic on 3 × 3 matrices.
     "_nrt": False,
@@ -20,13 +19,10 @@ _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).pa
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and keep its machine code on disk where that is possible."""
+    """Compile a function that Python calls."""
     # Numba notices edits only in a function's own file, so name its cache after all the kernels.
     function.__qualname__ += f"_{_SOURCES.hexdigest()[:8]}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**_OPTIONS)(function)
+    return compiled(function, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Any:

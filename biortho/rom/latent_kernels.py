@@ -7,22 +7,20 @@ At this size NumPy's call overhead would be nearly all of the cost. The layers c
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
-import numba
 import numpy as np
 
+from biortho.compiling import compiled
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**options)(function)
+Arrays = tuple[np.ndarray, ...]
 
 
-@_compiled
+# Counting references to views would cost more than the arithmetic. These functions cannot allocate.
+_in_place = partial(compiled, _nrt=False)
+
+
+@_in_place
 def _activate(sigma: np.ndarray, sign: float, values: np.ndarray, slopes: np.ndarray) -> None:
     """σ₊ in place, or σ₋ for the sign −1, with its slopes."""
     gain, shift, slope, spread = sign * sigma[0], sigma[1], sigma[2], sigma[3]
@@ -34,79 +32,100 @@ def _activate(sigma: np.ndarray, sign: float, values: np.ndarray, slopes: np.nda
         slopes[i] = slope + spread * w / root
 
 
-@_compiled
+@_in_place
 def _add_product(out: np.ndarray, vector: np.ndarray, matrix: np.ndarray) -> None:
-    """out += vector · matrix, for a flattened matrix."""
-    size = len(out)
-    for i in range(len(vector)):
-        row, factor = matrix[i * size : (i + 1) * size], vector[i]
+    """out += vector · matrix, for a flattened matrix. Four rows at once share the cost of a short loop."""
+    size, whole = len(out), len(vector) // 4 * 4
+    for i in range(0, whole, 4):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        first, second = matrix[i * size :], matrix[(i + 1) * size :]
+        third, fourth = matrix[(i + 2) * size :], matrix[(i + 3) * size :]
+        for j in range(size):
+            out[j] += (a * first[j] + b * second[j]) + (c * third[j] + d * fourth[j])
+    for i in range(whole, len(vector)):
+        row, factor = matrix[i * size :], vector[i]
         for j in range(size):
             out[j] += factor * row[j]
 
 
-@_compiled
-def expand(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Every layer's values and slopes, (2, layers, outer width). The last values are y."""
-    tape, start = np.empty((2, len(widths), widths[-1])), 0
-    for i in range(widths[0]):
-        tape[0, 0, i] = z[i]
+@_in_place
+def _assign(out: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = values[i]
+
+
+@_in_place
+def _record(
+    widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray, tape: np.ndarray
+) -> None:
+    _assign(tape[0, 0, : widths[0]], z)
+    start = 0
     for layer in range(len(widths)):
         n = widths[layer]
         if layer:
             r = widths[layer - 1]
-            for i in range(n):
-                tape[0, layer, i] = weights[start + 2 * n * r + i]
+            _assign(tape[0, layer, :n], weights[start + 2 * n * r :])
             _add_product(tape[0, layer, :n], tape[0, layer - 1, :r], weights[start:])
             start += 2 * n * r + n
         _activate(sigma, 1.0, tape[0, layer, :n], tape[1, layer])
+
+
+@_in_place
+def _retrace(widths: np.ndarray, weights: np.ndarray, tape: np.ndarray) -> None:
+    """Carry dy/dt, in place of the tape's last values, to dz/dt in place of its first.
+
+    The encoder retraces the decoder's values, so its slopes are the reciprocals.
+    """
+    end = len(weights)
+    for layer in range(len(widths) - 1, -1, -1):
+        n, rate, slopes = widths[layer], tape[0, layer], tape[1, layer]
+        for i in range(n):
+            rate[i] /= slopes[i]
+        if layer:
+            r = widths[layer - 1]
+            tape[0, layer - 1, :r] = 0
+            _add_product(tape[0, layer - 1, :r], rate[:n], weights[end - n - n * r :])
+            end -= 2 * n * r + n
+
+
+@compiled
+def expand(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The tape: every layer's values and slopes, (2, layers, outer width). The last values are y."""
+    tape = np.empty((2, len(widths), widths[-1]))
+    _record(widths, weights, sigma, z, tape)
     return tape
 
 
-@_compiled
+@compiled
 def contract(widths: np.ndarray, weights: np.ndarray, tape: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """dz/dt from dy/dt. The encoder retraces the decoder's values, so its slopes are the reciprocals.
-
-    The tape's values are overwritten.
-    """
-    end = len(weights)
-    for i in range(widths[-1]):
-        tape[0, -1, i] = rate[i] / tape[1, -1, i]
-    for layer in range(len(widths) - 1, 0, -1):
-        n, r = widths[layer], widths[layer - 1]
-        inner = tape[0, layer - 1, :r]
-        inner[:] = 0
-        _add_product(inner, tape[0, layer, :n], weights[end - n - n * r :])
-        for i in range(r):
-            inner[i] /= tape[1, layer - 1, i]
-        end -= 2 * n * r + n
+    """dz/dt from dy/dt. The tape's values are overwritten."""
+    _assign(tape[0, -1], rate)
+    _retrace(widths, weights, tape)
     return tape[0, 0, : widths[0]]
 
 
-@_compiled
+@compiled
 def expand_all(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
     """[y, 1] for each row of z."""
-    result = np.ones((len(z), widths[-1] + 1))
+    result, tape = np.ones((len(z), widths[-1] + 1)), np.empty((2, len(widths), widths[-1]))
     for k in range(len(z)):
-        tape = expand(widths, weights, sigma, z[k])
-        for i in range(widths[-1]):
-            result[k, i] = tape[0, -1, i]
+        _record(widths, weights, sigma, z[k], tape)
+        _assign(result[k, :-1], tape[0, -1])
     return result
 
 
-@_compiled
+@compiled
 def contract_all(
     widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray, rates: np.ndarray
 ) -> np.ndarray:
     """dz/dt for each row of z and of dy/dt."""
     result = np.empty_like(z)
     for k in range(len(z)):
-        velocity = contract(widths, weights, expand(widths, weights, sigma, z[k]), rates[k])
-        for i in range(widths[0]):
-            result[k, i] = velocity[i]
+        _assign(result[k], contract(widths, weights, expand(widths, weights, sigma, z[k]), rates[k]))
     return result
 
 
-@_compiled
+@compiled
 def encode_all(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, y: np.ndarray) -> np.ndarray:
     """z for each row of y."""
     result, slopes = np.empty((len(y), widths[0])), np.empty(widths[-1])
@@ -121,48 +140,62 @@ def encode_all(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, y: np
             _add_product(inner, values, weights[end - n - n * r :])
             _activate(sigma, -1.0, inner, slopes)
             values, end = inner, end - 2 * n * r - n
-        for i in range(widths[0]):
-            result[k, i] = values[i]
+        _assign(result[k], values)
     return result
 
 
-@_compiled
-def polynomial_velocity(model: tuple[np.ndarray, ...], z: np.ndarray, u: np.ndarray) -> np.ndarray:
+@compiled
+def _workspace(model: Arrays, inputs: int) -> Arrays:
+    """A tape, room for v and for the sums of the rows, and `lift` and `reader` flattened."""
+    widths, lift, reader = model[0], model[3], model[-1]
+    tape, v = np.empty((2, len(widths), widths[-1])), np.ones(lift.shape[1] + inputs + 1)
+    return tape, v, np.empty(len(reader)), lift.ravel(), reader.ravel()
+
+
+@_in_place
+def _evaluate(model: Arrays, z: np.ndarray, u: np.ndarray, workspace: Arrays) -> None:
+    """Leave dz/dt in the tape's first values."""
+    widths, weights, sigma, _, factors, coefficients, rows, _ = model
+    tape, v, sums, lift, reader = workspace
+    _record(widths, weights, sigma, z, tape)
+    entries, outer = len(v) - len(u) - 1, tape[0, -1]
+    _assign(v[:entries], lift[len(outer) * entries :])
+    _assign(v[entries:-1], u)
+    _add_product(v[:entries], outer, lift)
+    sums[:] = 0
+    for t in range(len(rows)):
+        sums[rows[t]] += coefficients[t] * v[factors[t, 0]] * v[factors[t, 1]] * v[factors[t, 2]]
+    outer[:] = 0
+    _add_product(outer, sums, reader)
+    _retrace(widths, weights, tape)
+
+
+@compiled
+def polynomial_velocity(model: Arrays, z: np.ndarray, u: np.ndarray) -> np.ndarray:
     """dz/dt where dy/dt is a polynomial in v = [(y, 1)·lift, u, 1].
 
     `model` is the layers, `lift`, and each term's three factors, coefficient and row. Rows times `reader`
     give dy/dt.
     """
-    widths, weights, sigma, lift, factors, coefficients, rows, reader = model
-    tape, entries = expand(widths, weights, sigma, z), lift.shape[1]
-    v = np.ones(entries + len(u) + 1)
-    for i in range(entries):
-        v[i] = lift[-1, i]
-    for i in range(len(u)):
-        v[entries + i] = u[i]
-    _add_product(v[:entries], tape[0, -1], lift.ravel())
-    sums, rate = np.zeros(len(reader)), np.zeros(widths[-1])
-    for t in range(len(rows)):
-        sums[rows[t]] += coefficients[t] * v[factors[t, 0]] * v[factors[t, 1]] * v[factors[t, 2]]
-    _add_product(rate, sums, reader.ravel())
-    return contract(widths, weights, tape, rate)
+    workspace = _workspace(model, len(u))
+    _evaluate(model, z, u, workspace)
+    return workspace[0][0, 0, : len(z)]
 
 
-@_compiled
-def polynomial_path(model: tuple[np.ndarray, ...], z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
+@compiled
+def polynomial_path(model: Arrays, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
     """RK4 from z0, with the inputs u at every half step."""
-    z, point = np.empty((len(u) // 2 + 1, len(z0))), z0.copy()
-    for i in range(len(z0)):
-        z[0, i] = z0[i]
+    z, point, total = np.empty((len(u) // 2 + 1, len(z0))), z0.copy(), np.empty(len(z0))
+    workspace = _workspace(model, u.shape[1])
+    slope = workspace[0][0, 0]
+    _assign(z[0], z0)
     for step in range(len(z) - 1):
-        total = np.zeros(len(z0))
+        total[:] = 0
         for stage in range(4):
-            slope = polynomial_velocity(model, point, u[2 * step + (stage + 1) // 2])
+            _evaluate(model, point, u[2 * step + (stage + 1) // 2], workspace)
             for i in range(len(z0)):
                 total[i] += (1, 2, 2, 1)[stage] * slope[i]
-                point[i] = z[step, i] + dt * (
-                    total[i] / 6 if stage == 3 else (0.5, 0.5, 1.0)[stage] * slope[i]
-                )
-        for i in range(len(z0)):
-            z[step + 1, i] = point[i]
+                change = total[i] / 6 if stage == 3 else (0.5, 0.5, 1.0)[stage] * slope[i]
+                point[i] = z[step, i] + dt * change
+        _assign(z[step + 1], point)
     return z

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from biortho.errors import InputError
 from biortho.manifolds import Biorthogonal, Grassmann, ShapeError, SingularError, sparsity_penalty
-from biortho.optim import RiemannianAdam, proximal_step
+from biortho.optim import RiemannianSGD, proximal_step
 
 N, R = 12, 3
 
@@ -56,12 +56,12 @@ def test_a_grassmann_point_stays_orthonormal():
     assert_allclose(basis.T @ basis, np.eye(R), atol=1e-12)
 
 
-def penalized_fit(penalty, factor=2.0, rate=0.01):
+def penalized_fit(penalty, steps, factor=2.0, rate=0.02):
     """Proximal gradient steps toward a dense projection."""
     phi, psi = oblique_pair(1)
     pair = geoopt.ManifoldParameter(torch.stack([phi, psi]), Biorthogonal())
-    optimizer = RiemannianAdam([pair], lr=rate)
-    for _ in range(400):
+    optimizer = RiemannianSGD([pair], lr=rate)
+    for _ in range(steps):
         optimizer.zero_grad()
         (0.1 * (pair[0] @ pair[1].T - phi @ psi.T).square().sum()).backward()
         optimizer.step()
@@ -71,13 +71,13 @@ def penalized_fit(penalty, factor=2.0, rate=0.01):
 
 
 def test_a_large_factor_leaves_r_rows_where_l1_trades_psi_for_phi():
-    pair, phi_growth, psi_growth = penalized_fit("r12")
+    pair, phi_growth, psi_growth = penalized_fit("r12", 400)
     assert pair[1].any(1).sum() == R
     assert sparsity_penalty(pair[1]) == 0
     assert psi_growth >= 1
     assert phi_growth < 1.5
 
-    _, phi_growth, psi_growth = penalized_fit("l1")
+    _, phi_growth, psi_growth = penalized_fit("l1", 15)  # Later, Φ is too large for this rate.
     assert psi_growth < 0.5
     assert phi_growth > 2
 

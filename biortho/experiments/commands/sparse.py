@@ -15,7 +15,7 @@ from biortho.experiments.commands.fit_options import add_model_arguments, model_
 from biortho.experiments.commands.reader_options import add_reader_arguments, read_from_arguments
 
 HELP = "find an encoder that reads few state entries, for a snapshot file or for Burgers' equation"
-_GRID = 4096
+_GRID = 8192
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

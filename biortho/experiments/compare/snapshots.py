@@ -10,7 +10,7 @@ from biortho.models.losses import Loss
 from biortho.training import Run
 from biortho.training.fitting.task import Task
 
-RATES = {"adam": (1e-3, 3e-3, 1e-2), "sgd": (1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
+RATES = {"adam": (0.004, 0.008, 0.016, 0.032), "sgd": (0.025, 0.05, 0.1, 0.2), "lbfgs": (1.0,)}
 
 
 class SnapshotCase:

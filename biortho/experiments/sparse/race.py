@@ -22,7 +22,7 @@ from biortho.rom.fast import FastROM
 
 SPARSE, GALERKIN, FULL = "sparse ROM", "POD-Galerkin", "full model"
 _REPEATS = 3
-_SURROGATE_TOLERANCE, _SURROGATE_SAMPLES = 3e-3, 40_000
+_SURROGATE_TOLERANCE = 1e-2
 
 Forecaster = Callable[[np.ndarray], np.ndarray]
 
@@ -69,10 +69,8 @@ def run(
         "tensor ROM": partial(_by_rk4, TensorROM(model, system), test),
     }
     try:
-        limits: dict[str, Any] = {"tolerance": _SURROGATE_TOLERANCE, "max_samples": _SURROGATE_SAMPLES}
-        forecasters["surrogate ROM"] = partial(
-            _by_rk4, SurrogateROM(model, system, training.x, **limits), test
-        )
+        surrogate = SurrogateROM(model, system, training.x, tolerance=_SURROGATE_TOLERANCE)
+        forecasters["surrogate ROM"] = partial(_by_rk4, surrogate, test)
     except InputError as error:
         laps.entries["surrogate ROM"] = Lap(np.nan, np.nan, failure=str(error))
     tolerance = solvers[laps.best_solver]["tolerance"]
@@ -97,7 +95,7 @@ def describe(page: Report, laps: Laps, latent: int) -> None:
     page.heading("Forecasts")
     page.table(
         "Forecasts from unseen initial conditions",
-        ["", "mean error", "worst error", "ms per forecast", "times faster", "failures"],
+        ["", "mean error", "worst error", "ms per forecast", "times faster"],
         [
             [
                 name,
@@ -105,11 +103,13 @@ def describe(page: Report, laps: Laps, latent: int) -> None:
                 lap.worst_error,
                 lap.seconds and 1e3 * lap.seconds,
                 lap.seconds and full.seconds / lap.seconds,
-                lap.failure,
             ]
             for name, lap in laps.entries.items()
         ],
     )
+    for name, lap in laps.entries.items():
+        if lap.failure:
+            page.finding(f"{name}: {lap.failure}.")
     page.text(
         "A time covers one forecast from a whole state to the whole states at every output time, encoding "
         "and decoding included. The full model has the fastest of the solvers below, each at the last "
@@ -123,7 +123,6 @@ def describe(page: Report, laps: Laps, latent: int) -> None:
         printed=False,
     )
     if sparse.failure:
-        page.finding(f"The sparse ROM is not usable: {sparse.failure}.")
         return
     page.finding(
         f"The sparse ROM forecasts with a mean error of {sparse.mean_error:.2%} (worst "

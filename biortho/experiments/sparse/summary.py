@@ -51,7 +51,7 @@ def describe(page: Report, contest: Contest, measures: dict[str, str], states: n
         )
     error, dense = chosen.errors[key], contest.dense.errors[key]
     ratio = error / dense if 0 < dense < math.inf else math.nan
-    comparison = f", {ratio:.3g} times the dense model's" if math.isfinite(ratio) else ""
+    comparison = f", {ratio:.2f} times the dense model's" if math.isfinite(ratio) else ""
     page.finding(
         f"The saved encoder ({chosen.method}) reads {read} of {n:,} state entries. Its {label} is "
         f"{error:.3g}{comparison}, and encode(decode(z)) differs from z by at most {round_trip:.1e}."

@@ -4,25 +4,14 @@ Matrices are C-contiguous, and all of one type.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 
+from biortho.compiling import compiled
 from biortho.optim.compiled.lanes import BYTES, load, plus_scaled, prefetch, store, zero
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    # Not `fastmath=True`, which would delete the checks for NaN.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder for the cache can be written to.
-        return numba.njit(**options)(function)
-
-
-@kernel
+@compiled
 def multiply(
     out: np.ndarray, keep: float, left: np.ndarray, right: np.ndarray, upcoming: np.ndarray | None = None
 ) -> None:
@@ -58,7 +47,7 @@ def multiply(
             store(out, i3, j, sum3)
 
 
-@kernel
+@compiled
 def combine(out: np.ndarray, a: float, first: np.ndarray, b: float, second: np.ndarray) -> None:
     """out = a · first + b · second. `out` may be one of the two."""
     for i in range(out.shape[0]):
@@ -67,7 +56,7 @@ def combine(out: np.ndarray, a: float, first: np.ndarray, b: float, second: np.n
             store(out, i, j, plus_scaled(scaled, b, load(second, i, j)))
 
 
-@kernel
+@compiled
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """The sum of the entries' products."""
     u, v, total = first.ravel(), second.ravel(), first.dtype.type(0)
@@ -76,13 +65,13 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(total)
 
 
-@kernel
+@compiled
 def add_to_diagonal(matrix: np.ndarray, value: float) -> None:
     for i in range(len(matrix)):
         matrix[i, i] += value
 
 
-@kernel
+@compiled
 def invert(matrix: np.ndarray) -> None:
     """In place, by Gauss-Jordan elimination. A positive definite symmetric part makes pivoting needless."""
     r, lanes = len(matrix), BYTES // matrix.itemsize
@@ -97,7 +86,7 @@ def invert(matrix: np.ndarray) -> None:
                     store(matrix, i, j, plus_scaled(load(matrix, i, j), -factor, load(matrix, k, j)))
 
 
-@kernel
+@compiled
 def solve_sylvester(system: np.ndarray, out: np.ndarray, limit: float) -> float:
     """Solve PA + AQ = C by Smith's doubling, for `system` = (P, Q, C₁, C₂, ...).
 
@@ -136,7 +125,7 @@ def solve_sylvester(system: np.ndarray, out: np.ndarray, limit: float) -> float:
     return max(1.0, condition)
 
 
-@kernel
+@compiled
 def _largest_row_sum(matrix: np.ndarray) -> float:
     """A bound on the eigenvalues."""
     largest = 0.0

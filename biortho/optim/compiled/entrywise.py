@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from biortho.optim.compiled.algebra import combine, kernel, multiply
+from biortho.compiling import compiled
+from biortho.optim.compiled.algebra import combine, multiply
 from biortho.optim.compiled.sweeps import ROWS, removal
 
 # β₁, β₂, the step's scale, eps, and whether to keep AMSGrad's maximum.
 Rule = tuple[float, float, float, float, bool]
 
 
-@kernel
+@compiled
 def update_moments(
     start: int,
     stop: int,
@@ -37,7 +38,7 @@ def update_moments(
     return (residual,)
 
 
-@kernel
+@compiled
 def _adam(
     step: np.ndarray, g: np.ndarray, m: np.ndarray, v: np.ndarray, peak: np.ndarray, rule: Rule
 ) -> None:
@@ -57,7 +58,7 @@ def _adam(
         step[k] = real(scale) * m[k] / (np.sqrt(peak[k]) + floor)
 
 
-@kernel
+@compiled
 def remove_normal(
     start: int, stop: int, x: np.ndarray, moved: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray]:
@@ -71,7 +72,7 @@ def remove_normal(
     return (overlap,)
 
 
-@kernel
+@compiled
 def normalize(start: int, stop: int, x: np.ndarray, moved: np.ndarray, inverse: np.ndarray) -> tuple[()]:
     """x = Π(`moved`), given the inverse of ΨᵀΦ there."""
     for a in range(start, stop, ROWS):

@@ -5,12 +5,13 @@ Each does all its work on a few rows while they are in the cache.
 
 import numpy as np
 
-from biortho.optim.compiled.algebra import add_to_diagonal, combine, dot, invert, kernel, multiply
+from biortho.compiling import compiled
+from biortho.optim.compiled.algebra import add_to_diagonal, combine, dot, invert, multiply
 
 ROWS = 64
 
 
-@kernel
+@compiled
 def inner_products(
     start: int, stop: int, x: np.ndarray, g: np.ndarray, m: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -28,7 +29,7 @@ def inner_products(
     return totals, squares
 
 
-@kernel
+@compiled
 def removal(multipliers: np.ndarray, gain: float, keep: float) -> np.ndarray:
     """−A and −Aᵀ, where (ΨA, ΦAᵀ) is the normal part of gain · g + keep · m."""
     result = np.zeros(multipliers.shape, multipliers.dtype)
@@ -39,7 +40,7 @@ def removal(multipliers: np.ndarray, gain: float, keep: float) -> np.ndarray:
     return result
 
 
-@kernel
+@compiled
 def tangent_squares(start: int, stop: int, x: np.ndarray, g: np.ndarray, factors: np.ndarray) -> tuple[float]:
     """The sum of squares of the projected gradient, given the `removal` of its normal part."""
     work, squares = np.zeros((ROWS, x.shape[2]), x.dtype), 0.0
@@ -53,7 +54,7 @@ def tangent_squares(start: int, stop: int, x: np.ndarray, g: np.ndarray, factors
     return (squares,)
 
 
-@kernel
+@compiled
 def update_momentum(
     start: int,
     stop: int,
@@ -79,7 +80,7 @@ def update_momentum(
     return (overlap,)
 
 
-@kernel
+@compiled
 def invert_if_near_identity(matrix: np.ndarray, distance: float) -> bool:
     difference = matrix.copy()
     add_to_diagonal(difference, -1.0)
@@ -89,7 +90,7 @@ def invert_if_near_identity(matrix: np.ndarray, distance: float) -> bool:
     return near
 
 
-@kernel
+@compiled
 def retract(
     start: int, stop: int, x: np.ndarray, m: np.ndarray, scale: float, inverse: np.ndarray
 ) -> tuple[()]:
