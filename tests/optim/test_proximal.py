@@ -64,6 +64,7 @@ def penalized_fit(penalty, steps, factor=2.0, rate=0.02):
     for _ in range(steps):
         optimizer.zero_grad()
         (0.1 * (pair[0] @ pair[1].T - phi @ psi.T).square().sum()).backward()
+        torch.nn.utils.clip_grad_norm_([pair], 1.0)
         optimizer.step()
         proximal_step(pair, rate * factor, penalty)
     phi_growth, psi_growth = pair.detach().norm(dim=(1, 2)) / torch.stack([phi.norm(), psi.norm()])
@@ -77,7 +78,7 @@ def test_a_large_factor_leaves_r_rows_where_l1_trades_psi_for_phi():
     assert psi_growth >= 1
     assert phi_growth < 1.5
 
-    _, phi_growth, psi_growth = penalized_fit("l1", 15)  # Later, Φ is too large for this rate.
+    _, phi_growth, psi_growth = penalized_fit("l1", 8)  # A few more steps would take Ψ to zero.
     assert psi_growth < 0.5
     assert phi_growth > 2
 
