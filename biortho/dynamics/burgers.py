@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,10 @@ class Burgers(System):
     def polynomial(self) -> Polynomial:
         diffusion, advection = self._weights
         points, one = np.arange(self.n), self.n + 1
-        terms = [(points, -2 * diffusion, points, one), (points, self._forcing, self.n, one)]
+        terms: list[tuple[Any, ...]] = [
+            (points, -2 * diffusion, points, one),
+            (points, self._forcing, self.n, one),
+        ]
         for rows, side in ((points[1:], -1), (points[:-1], 1)):
             terms += [
                 (rows, diffusion, rows + side, one),
@@ -68,7 +72,8 @@ class Burgers(System):
 
     def random_initial_conditions(self, count: int, seed: int = 0) -> Tensor:
         """States (count, n) with amplitudes uniform in 0.7 to 1.3, and drifts in −0.2 to 0.2."""
-        draws = np.random.default_rng(seed).uniform(*zip(AMPLITUDES, DRIFTS, strict=True), (count, 2))
+        lowest, highest = np.transpose([AMPLITUDES, DRIFTS])
+        draws = np.random.default_rng(seed).uniform(lowest, highest, (count, 2))
         return self.initial_conditions(*draws.T)
 
     def simulate(

@@ -20,6 +20,9 @@ class Biorthogonal(Manifold):
     draws from NumPy's global generator.
     """
 
+    _geometry: Geometry
+    _shape: tuple[int, int, int]
+
     def __init__(
         self, n: int, r: int, *, phi_space: Subspace | None = None, psi_space: Subspace | None = None
     ) -> None:

@@ -31,6 +31,8 @@ class BiorthogonalLinear(nn.Module):
     method: str
     weight: nn.Parameter
     bias: nn.Parameter | None
+    phi_space: Subspace | None
+    psi_space: Subspace | None
     _geometry: Geometry
 
     def __init__(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -85,6 +85,11 @@ class ProjAE(Autoencoder):
     def rows(self) -> Tensor | None:
         """The state entries that the encoder reads, or None if it reads all."""
         return None if self.support is None else torch.as_tensor(self.support.rows)
+
+    @property
+    def outer(self) -> BiorthogonalLinear:
+        """`layers[0]`, which acts on normalized states."""
+        return cast(BiorthogonalLinear, self.layers[0])
 
     def outer_layer(self, q: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Φ, Ψ and b of the outer layer, in the data's units."""

@@ -47,7 +47,7 @@ def project_terms(polynomial: Polynomial, phi: np.ndarray, psi: np.ndarray, bias
     tensor = np.zeros((*[size] * top, psi.shape[1]))
     degrees, factors = np.maximum(_degrees(polynomial), 1), np.sort(polynomial.factors)
     for degree in range(1, top + 1):
-        terms = np.flatnonzero((degrees == degree) & psi.any(1)[polynomial.rows])
+        terms = np.flatnonzero((degrees == degree) & (np.count_nonzero(psi, axis=1)[polynomial.rows] > 0))
         part = tensor[(-1,) * (top - degree)].reshape(size**degree, -1)
         for block in np.array_split(terms, 1 + len(terms) * size**degree // _BLOCK_ENTRIES):
             products = reduce(_row_products, lift[factors[block, :degree].T])

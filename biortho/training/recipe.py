@@ -107,5 +107,7 @@ def _check_choice(settings: object, name: str, choices: tuple[str | None, ...]) 
 
 def _check_counts(settings: object, *names: str) -> None:
     for name in names:
-        if (value := getattr(settings, name)) is not None and not (isinstance(value, Integral) and value > 0):
+        if (value := getattr(settings, name)) is not None and not (
+            isinstance(value, Integral) and int(value) > 0
+        ):
             raise InputError(f"{name} must be a positive whole number, got {value!r}")

@@ -21,7 +21,8 @@ from biortho.experiments.snapshots.text_lines import Line, TextFile
 from biortho.experiments.snapshots.wording import counted, listed, quoted
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LONG_LINES = 400, 200_000, 5
-_COMPARED_LINES = 6
+# The shortest exact digits of several numbers are often equally many by chance.
+_FEWEST_COMPARED, _MOST_COMPARED, _EXACT_DIGITS = 6, 40, range(15, 19)
 _ENDING = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 
 
@@ -40,7 +41,7 @@ def read_text(path: Path, request: Request) -> Table:
         count = sum(1 for _ in rows())
         require_room(f"The table ({count} × {layout.width})", 8 * count * layout.width, request.max_memory)
     body = _Body(layout, dialect.find_dialect(rows(), delimiter, request))
-    last_lines: deque[Line] = deque(maxlen=_COMPARED_LINES)
+    last_lines: deque[Line] = deque(maxlen=_MOST_COMPARED)
     for line in file:
         if line.number >= layout.first_line:
             body.add(line)
@@ -66,8 +67,8 @@ def _require_whole_ending(lines: list[Line]) -> None:
     """A copy that stops within 1.2345e-07 still ends in a number, but not in the format of those above."""
     endings = [_ENDING.search(line.text[-40:]) for line in lines]
     *usual, last = (len(ending[0]) if ending else 0 for ending in endings)
-    has_format = len(lines) == _COMPARED_LINES and len(set(usual)) == 1 and usual[0] > 4
-    if has_format and last < usual[0] and not lines[-1].is_comment:
+    has_format = len(lines) >= _FEWEST_COMPARED and len(set(usual)) == 1 and usual[0] > 4
+    if has_format and last < usual[0] and usual[0] not in _EXACT_DIGITS and not lines[-1].is_comment:
         raise InputError(
             f"The file seems truncated: it stops without a line break in {quoted(lines[-1].text[-20:])} on "
             f"line {lines[-1].number}, short of the digits above. If it is whole, end it with a line break."

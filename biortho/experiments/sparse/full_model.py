@@ -9,7 +9,7 @@ from scipy.integrate import ode, odeint, solve_ivp
 
 from biortho.dynamics.burgers import Burgers
 
-Solver = Callable[[Burgers, np.ndarray, np.ndarray, float], np.ndarray]
+Solver = Callable[..., np.ndarray]  # (system, x0, times, tolerance) to the states at those times
 TOLERANCES = tuple(10 ** (-k / 4) for k in range(4, 29))
 
 

@@ -70,7 +70,9 @@ def _is_ragged_tail(signal: np.ndarray, level: float) -> bool:
     """On a coarse grid a pulse's tail has gaps too. But the sizes above the first one already fall far."""
     above = signal[signal > level]
     is_fading = above.min() < 0.2 and above.min() < _GAP**2 * level
-    return bool(is_fading and not signal.all())
+    padded, small = np.pad(signal, 1), signal <= level
+    keeps_falling = small.sum() > 1 and (np.maximum(padded[:-2], padded[2:]) > _GAP * signal)[small].all()
+    return bool(is_fading and (keeps_falling or not signal.all()))
 
 
 def _equal_fields(signal: np.ndarray) -> Iterator[np.ndarray]:

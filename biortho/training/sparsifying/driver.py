@@ -81,7 +81,7 @@ def sparsify(
     if not isinstance(model, ProjAE):
         raise InputError(f"sparsify needs a ProjAE, got {type(model).__name__}")
     given = None if isinstance(rows, Integral) else _indices(rows, model)
-    count = int(rows) if given is None else len(given)  # type: ignore[arg-type]
+    count = int(rows) if given is None else len(given)
     check_row_count(
         count,
         model.widths[1],

@@ -88,7 +88,7 @@ def frame_in_span(snapshots: Snapshots, start: Start) -> Frame:
         return Frame(center, basis, snapshots.rows, basis, basis)
 
     rows = model.rows.to(center.device)
-    psi = model.layers[0].pair()[1].detach().double()[rows]
+    psi = model.outer.pair()[1].detach().double()[rows]
     for basis in _smooth_bases(snapshots, model, changes[:, rows]):
         _, values, right = torch.linalg.svd(basis[rows], full_matrices=len(rows) < basis.shape[1])
         basis = basis @ right.mT
@@ -147,7 +147,7 @@ def _with_outer_layer(
         "layers.0.bias": (bias - center) / scale,
     }
     result.load_state_dict(model.state_dict() | outer)
-    result.layers[0].set_pair(phi / scale, psi * scale)
+    result.outer.set_pair(phi / scale, psi * scale)
     return result
 
 

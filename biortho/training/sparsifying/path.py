@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from biortho.manifolds import SingularError
+from biortho.models.layers import BiorthogonalLinear
 from biortho.models.projae import ProjAE
 from biortho.optim.proximal import proximal_step, row_sizes
 from biortho.training.backend import choose_engine
@@ -129,9 +130,9 @@ class _Walk:
         path.psi_norms.append(float(psi.norm()))
         return sizes
 
-    def _layer(self) -> Any:
+    def _layer(self) -> BiorthogonalLinear:
         assert isinstance(self.engine.model, ProjAE)
-        return self.engine.model.layers[0]
+        return self.engine.model.outer
 
     def _row_sizes(self) -> Tensor:
         psi = self._layer().weight.detach()[1, : len(self.entries)]

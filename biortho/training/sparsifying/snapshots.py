@@ -37,7 +37,7 @@ class Snapshots:
         projected = model(samples.x, samples.q)
         self.error = float((samples.x - projected).double().norm())
         self.changes = samples.x.double() - self.center
-        self.phi, self.psi = (matrix.detach().double() for matrix in model.layers[0].pair())
+        self.phi, self.psi = (matrix.detach().double() for matrix in model.outer.pair())
         self.examples = samples.x.double() - model.outer_layer(samples.q)[2]
         if isinstance(problem.loss, RVPLoss):
             weight = 1.0 if samples.velocity_weight is None else samples.velocity_weight.sqrt()[:, None]

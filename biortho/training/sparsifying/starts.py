@@ -89,7 +89,7 @@ def _smooth_pairs(
 
 def _set_pair(model: ProjAE, rows: Tensor, phi: Tensor, psi: Tensor) -> bool:
     try:
-        model.layers[0].set_pair(phi, torch.zeros_like(phi).index_copy(0, rows, psi))
+        model.outer.set_pair(phi, torch.zeros_like(phi).index_copy(0, rows, psi))
     except SingularError:
         return False
     return True
@@ -98,10 +98,10 @@ def _set_pair(model: ProjAE, rows: Tensor, phi: Tensor, psi: Tensor) -> bool:
 def _blank(model: ProjAE, rows: Tensor) -> ProjAE:
     """A copy that reads `rows`, whose outer pair is yet to be set."""
     free = model.restricted(None)
-    free.layers[0].reset_parameters(torch.Generator().manual_seed(0))
+    free.outer.reset_parameters(torch.Generator().manual_seed(0))
     result = free.restricted(rows)
-    if model.layers[0].bias is not None:
-        result.layers[0].bias.copy_(model.layers[0].bias)
+    if model.outer.bias is not None and result.outer.bias is not None:
+        result.outer.bias.copy_(model.outer.bias)
     return result
 
 
