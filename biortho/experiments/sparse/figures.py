@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import COLORS, new_figure
@@ -99,23 +98,19 @@ def rows(contest: Contest, field: Field) -> tuple[Figure, str]:
 
 
 def paths(contest: Contest) -> tuple[Figure, str]:
-    figure, (left, right) = new_figure(1, 2)
-    for path in contest.paths:
-        name = PENALTY_NAMES[path.penalty]
-        for panel, norms in ((left, path.psi_norms), (right, path.phi_norms)):
-            panel.plot(path.counts, norms, color=_COLOR[name], linewidth=1.2, label=name)
+    figure, panels = new_figure(1, 3)
     if not any(path.counts for path in contest.paths):
         return figure, "The encoder had no rows to lose, so there is no path."
-    for panel, name in ((left, "‖Ψ‖"), (right, "‖Φ‖")):
-        panel.set(xscale="log", yscale="log", xlabel="nonzero rows", ylabel=name)
-        low, high = panel.get_xlim()
-        panel.set_xticks([tick for tick in 2 ** np.arange(20) if low <= tick <= high])
-        panel.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-        panel.invert_xaxis()
-    right.legend(frameon=False)
+    for path in reversed(contest.paths):
+        name = PENALTY_NAMES[path.penalty]
+        for panel, values in zip(panels, (path.counts, path.psi_norms, path.phi_norms), strict=True):
+            panel.plot(values, color=_COLOR[name], linewidth=1.2, label=name)
+    for panel, name in zip(panels, ("nonzero rows", "‖Ψ‖", "‖Φ‖"), strict=True):
+        panel.set(yscale="log", xlabel="proximal step", ylabel=name)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure, (
-        "Frobenius norms along each path, from left to right. R₁,₂ depends on the range of Ψ alone and "
-        "leaves Φ as it is. The other two shrink Ψ, and ΨᵀΦ = I then inflates Φ."
+        "Rows and Frobenius norms along each path. R₁,₂ depends on the range of Ψ alone, and leaves Φ as "
+        "it is. The other two shrink Ψ, and ΨᵀΦ = I then inflates Φ."
     )
 
 
