@@ -14,7 +14,7 @@ from biortho.models.losses import Loss
 from biortho.rom import EncoderROM
 from biortho.training import Recipe, Run
 
-RATES = {"adam": (1e-3, 2.5e-3, 6e-3, 1.5e-2), "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
+RATES = {"adam": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2), "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
 _HIDDEN_WIDTHS = (3, 3, 3, 3)
 _GOOD_ERROR = 0.007
 # By this time the fast transient, which no model of two states can show, has died out.
