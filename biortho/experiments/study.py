@@ -16,6 +16,7 @@ from biortho.experiments.text import printable
 from biortho.training import Execution
 
 _LIBRARIES = ("torch", "geoopt", "numpy", "scipy", "numba")
+_MOST_NAMES = 8
 
 
 class Study:
@@ -61,6 +62,8 @@ class Study:
             names = self._folder.publish(record, report.html())
         finally:
             report.show(self._console)  # A full disk should not cost the figures too.
+        if len(names) > _MOST_NAMES:
+            names = [f"{len(names) - 2} models", *names[-2:]]
         self.say(f"Wrote {', '.join(names)} to {self._folder.path}")
 
 

@@ -27,10 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for axis, names in _AXES.items():
         table.add_argument(f"--{axis}", nargs="+", choices=names, default=names, help="only these cells")
     table.add_argument(
-        "--seeds", type=positive_integer, metavar="N", help="networks per cell (8; --full: 64)"
+        "--seeds", type=positive_integer, metavar="N", help="networks per cell (12; --full: 64)"
     )
     table.add_argument(
-        "--steps", type=positive_integer, metavar="N", help="steps per network (40000; --full: 900 epochs)"
+        "--steps", type=positive_integer, metavar="N", help="steps per network (70000; --full: 900 epochs)"
     )
     for study in studies.values():
         add_study_arguments(study)

@@ -17,7 +17,9 @@ ROMS = {"encoder": EncoderROM, "decoder": DecoderROM}
 WIDTHS = (3, 3, 3, 3, 3, 2)
 BATCH_SIZE = 400
 PAPER_SEEDS, PAPER_EPOCHS = 64, 900
-REDUCED_SEEDS, REDUCED_STEPS = 8, 40_000
+REDUCED_SEEDS, REDUCED_STEPS = 12, 70_000
+# Chosen on the validation data of another seed. In a short run, StandAE stalls at the paper's rate.
+_REDUCED_RATES = {"overparam": 1e-3, "retraction": 1e-3, "standae": 1e-2}
 
 
 class Errors(NamedTuple):
@@ -69,12 +71,10 @@ class Protocol:
             return GAPLoss(system, horizon=20, draws=10, seed=2 * self.seed + offset)
         return RVPLoss(system) if name == "rvp" else ReconstructionLoss()
 
-    def recipe(self, samples: Samples) -> Recipe:
+    def recipe(self, model: str, samples: Samples) -> Recipe:
         if not self.full:
-            steps = self.steps or REDUCED_STEPS
-            return Recipe(
-                steps=steps, rate=3e-3, batch_size=BATCH_SIZE, schedule="linear", warmup=0.2, clip=1
-            )
+            steps, rate = self.steps or REDUCED_STEPS, _REDUCED_RATES[model]
+            return Recipe(steps=steps, rate=rate, batch_size=BATCH_SIZE, betas=(0.9, 0.99))
         epoch = len(samples) // samples.group // round(BATCH_SIZE / samples.group)
         return Recipe(
             steps=self.steps or PAPER_EPOCHS * epoch,
@@ -90,7 +90,7 @@ class Protocol:
 
     def members(self, model: str, samples: Samples) -> list[Member]:
         """Every cell gets the same seeds, so the two kinds of ProjAE share starts and batches."""
-        recipe, first = self.recipe(samples), self.seed * self.seeds
+        recipe, first = self.recipe(model, samples), self.seed * self.seeds
         return [Member(_start(model, seed), recipe, seed) for seed in range(first, first + self.seeds)]
 
     def describe(self) -> str:
@@ -101,9 +101,9 @@ class Protocol:
         if not self.full:
             return (
                 f"Reduced protocol: {self.seeds} seeds, {self.steps or REDUCED_STEPS:,} steps, "
-                "rate 0.003 that falls linearly to zero, a warm-up on reconstruction, gradients clipped to "
-                "norm 1, RVP batches of single states. Data, widths and the choice of models are the "
-                f"paper's. --full has {paper}."
+                "a rate of 0.001 (StandAE: 0.01) that falls linearly to zero, Adam's β₂ = 0.99, a warm-up on "
+                "reconstruction, gradients clipped to norm 1, RVP batches of single states. Data, widths and "
+                f"the choice of models are the paper's. --full has {paper}."
             )
         changes = [f"{self.seeds} seeds"] * (self.seeds != PAPER_SEEDS)
         changes += [f"{self.steps:,} steps"] if self.steps else []

@@ -82,7 +82,7 @@ def test_an_interrupted_run_goes_on_to_the_same_results(tmp_path, monkeypatch, c
 )
 def test_the_full_protocol_is_the_paper_s(count, group, epoch):
     protocol, samples = Protocol(full=True, seeds=3), Samples(torch.empty(count, 3), group=group)
-    recipe = protocol.recipe(samples)
+    recipe = protocol.recipe("retraction", samples)
     assert (recipe.steps, recipe.validate_every) == (900 * epoch, epoch)
     assert (recipe.rate, recipe.schedule, recipe.warmup, recipe.clip) == (1e-3, "plateau", 0, None)
     assert "Changed to 3 seeds" in protocol.describe()
