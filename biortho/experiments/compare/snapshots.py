@@ -10,7 +10,7 @@ from biortho.models.losses import Loss
 from biortho.training import Run
 from biortho.training.fitting.task import Task
 
-RATES = {"adam": (0.004, 0.008, 0.016, 0.032), "sgd": (0.025, 0.05, 0.1, 0.2), "lbfgs": (1.0,)}
+RATES = {"adam": (0.004, 0.008, 0.016, 0.032, 0.064), "sgd": (0.025, 0.05, 0.1, 0.2), "lbfgs": (1.0,)}
 
 
 class SnapshotCase:
