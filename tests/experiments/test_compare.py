@@ -83,7 +83,9 @@ def test_a_file_with_each_optimizer(wave, tmp_path, optimizer, steps):
 @pytest.mark.parametrize("rates", ["1e300", "0.01,1e300"])
 def test_divergence_is_reported(wave, tmp_path, capsys, rates):
     results = compare(tmp_path / "out", wave, "--seeds", 2, "--steps", 50, "--rates", rates)
-    assert "runs diverged (learning rate 1e+300)" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "runs diverged (learning rate 1e+300)" in printed
+    assert ("no verdict" in printed) == (rates == "1e300")
     assert results["methods"]["overparam"]["rate"] == float(rates.split(",")[0])
 
 

@@ -89,6 +89,11 @@ def _add_tables(report: Report, case: Case, methods: dict[str, Any], good: float
 
 def _verdict(case: Case, outcomes: dict[str, Outcome]) -> str:
     ours, theirs = (outcomes[method].values("error") for method in ("retraction", "overparam"))
+    if math.isinf(min(median(ours), median(theirs))):
+        return (
+            "There is no verdict: in both methods, half of the seeds or more diverged or blew up. "
+            "Try more --steps, or other --rates."
+        )
     wins = sum(a < b for a, b in zip(ours, theirs, strict=True))
     losses = sum(a > b for a, b in zip(ours, theirs, strict=True))
     if not wins + losses:

@@ -24,6 +24,7 @@ _MEASURES = {"reconstruction": "held-out error"}
 def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Settings, study: Study) -> None:
     """`options` are those of `prepare`."""
     task = prepare(snapshots.values, **options)
+    outer = task.widths[1]
     if not task.widths_stated:
         task = replace(task, widths=summary.narrowed(task.widths, settings.rows))
     check_row_count(settings.rows, task.widths[1], task.widths[0])
@@ -32,6 +33,8 @@ def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Sett
         f"Snapshots: {training:,} to train, {validation:,} to validate, {held_out:,} held out.",
         f"Widths: {', '.join(map(str, task.widths))}.",
     ]
+    if task.widths[1] < outer:
+        notes.append(f"To suit {settings.rows} rows, the dense model too is narrower than fit's {outer}.")
     study.say(" ".join(notes))
 
     # Rows are entries of the scaled states, not of their POD coordinates.
