@@ -152,6 +152,9 @@ def _plot_training(report: Report, outcomes: dict[str, Outcome], accuracy: float
         # A few failed seeds must not flatten the differences between the others.
         ceiling = min(1.3 * max(finite), 10 * median(finite))
         search.set(xscale="log", yscale="log", ylim=(min(finite) / 1.1, ceiling))
+        rates = list(next(iter(outcomes.values())).by_rate())
+        search.set_xticks(rates, [f"{rate:g}" for rate in rates])
+        search.set_xticks([], minor=True)
     curves.legend()
     search.legend()
     report.figure(
