@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from biortho.experiments.applying import encode
-from biortho.experiments.report import COLORS, literal, new_figure
+from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, literal, new_figure
 from biortho.experiments.snapshots import Snapshots
 from biortho.training.fitting import FitResult
 
-_OURS, _POD, _DATA = COLORS[0], COLORS[1], "#a9b4be"
-_FLOOR = 1e-17  # Keeps an error of exactly zero on a logarithmic axis.
+_OURS, _POD = COLORS[:2]
 _MOST_CODES = 1000
 _MOST_NAMES = 16
 _ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "frameon": False}
@@ -23,16 +22,18 @@ def accuracy(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
     figure, (left, right) = new_figure(1, 2)
     (clock, clock_name), held_out = _clock(snapshots), result.split.held_out
     for label, errors, color in (("POD", result.pod_errors, _POD), ("biortho", result.errors, _OURS)):
-        left.semilogy(clock[held_out], errors.by_snapshot[held_out] + _FLOOR, ".", color=color, label=label)
+        left.semilogy(
+            clock[held_out], errors.by_snapshot[held_out] + LOG_FLOOR, ".", color=color, label=label
+        )
     left.set(xlabel=clock_name, ylabel="relative error")
     left.legend(**_ABOVE)
 
     ours, latent = result.errors.held_out_centred, result.model.widths[-1]
     enough = np.flatnonzero(result.pod_curve <= ours)
     curve = result.pod_curve[: 2 * max(enough[0], latent) + 1] if len(enough) else result.pod_curve
-    right.semilogy(np.arange(1, len(curve)), curve[1:] + _FLOOR, ".-", color=_POD, label="POD")
-    right.axhline(ours + _FLOOR, color=_OURS, linestyle=":")
-    right.plot(latent, ours + _FLOOR, "o", color=_OURS, label="biortho")
+    right.semilogy(np.arange(1, len(curve)), curve[1:] + LOG_FLOOR, ".-", color=_POD, label="POD")
+    right.axhline(ours + LOG_FLOOR, color=_OURS, linestyle=":")
+    right.plot(latent, ours + LOG_FLOOR, "o", color=_OURS, label="biortho")
     right.set(xlabel="latent size", ylabel="held-out centred error")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.legend(**_ABOVE)
@@ -84,9 +85,9 @@ def learning_curves(result: FitResult, pod_loss: float) -> tuple[Figure, str]:
     for index, run in enumerate(result.runs):
         style: dict[str, Any] = {"color": _OURS, "label": "chosen", "zorder": 3}
         if index != result.chosen:
-            style, others = {"color": _DATA, "label": others}, ""
-        axes.semilogy(run.history.steps, np.sqrt(run.history.losses) + _FLOOR, **style)
-    axes.axhline(pod_loss**0.5 + _FLOOR, color=_POD, linestyle="--", label="POD")
+            style, others = {"color": DATA_COLOR, "label": others}, ""
+        axes.semilogy(run.history.steps, np.sqrt(run.history.losses) + LOG_FLOOR, **style)
+    axes.axhline(pod_loss**0.5 + LOG_FLOOR, color=_POD, linestyle="--", label="POD")
     axes.set(xlabel="step", ylabel="validation error")
     axes.legend(**_ABOVE)
     return figure, "Each member's error on the validation snapshots, relative to the data's spread."
@@ -103,7 +104,7 @@ def _curves(snapshots: Snapshots, state: np.ndarray, projected: np.ndarray) -> F
     on_grid = snapshots.grid is not None and [len(axis) for axis in snapshots.grid] == [len(state)]
     place = snapshots.grid[0] if snapshots.grid and on_grid else np.arange(1, len(state) + 1)
     few = len(state) <= _MOST_NAMES
-    left.plot(place, state, "o" if few else "-", color=_DATA, linewidth=4, markersize=9, label="data")
+    left.plot(place, state, "o" if few else "-", color=DATA_COLOR, linewidth=4, markersize=9, label="data")
     left.plot(place, projected, "." if few else "-", color=_OURS, linewidth=1.2, label="biortho")
     left.set(ylabel="state")
     left.legend(**_ABOVE)

@@ -18,8 +18,7 @@ _FAINT_SHARE = 0.25
 
 def describe(task: Task) -> list[str]:
     """The choices made before training."""
-    training, validation, held_out = map(len, task.split)
-    notes = [f"Snapshots: {training:,} to train, {validation:,} to validate, {held_out:,} held out."]
+    notes = [task.split.describe()]
     if (count := task.scaling.variable_count) > 1:
         notes.append(f"The state stacks {count:,} variables, and each is scaled to count equally.")
     if (faint := task.scaling.faint_entries) >= _FAINT_SHARE * task.widths[0]:

@@ -19,6 +19,8 @@ __all__ = ["Report", "literal", "new_figure"]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+DATA_COLOR = "#a9b4be"
+LOG_FLOOR = 1e-17  # Keeps an error of exactly zero on a logarithmic axis.
 
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1d2630; background: #fff;

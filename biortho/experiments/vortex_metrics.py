@@ -9,6 +9,8 @@ from biortho.dynamics import Trajectories, VortexShedding, simulate
 from biortho.rom.projected import Reducer
 
 MANIFOLD_GRID = 20
+GOOD_ERROR = 0.007  # The largest prediction error of a good seed.
+LATE = 1.0  # By this time the fast transient, which no model of two states can show, has died out.
 
 
 def prediction_error(forecast_x: Tensor, trajectories: Trajectories, after: float = 0.0) -> float:

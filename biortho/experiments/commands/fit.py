@@ -9,7 +9,7 @@ from biortho.experiments.commands.common import (
     positive_integer,
     positive_number,
 )
-from biortho.experiments.commands.fit_options import add_model_arguments, model_options
+from biortho.experiments.commands.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.experiments.commands.reader_options import add_reader_arguments, read_from_arguments
 
 HELP = "train a model on a snapshot file, and measure it against POD on held-out snapshots"
@@ -19,12 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, HDF5 or delimited text")
     add_model_arguments(parser)
     training = parser.add_argument_group("training")
-    training.add_argument(
-        "--method",
-        choices=("retraction", "overparam"),
-        default="retraction",
-        help="train on the manifold, or through the over-parametrization (%(default)s)",
-    )
+    add_method_argument(training)
     training.add_argument(
         "--optimizer", choices=("adam", "sgd", "lbfgs"), default="adam", help="(%(default)s)"
     )

@@ -35,6 +35,15 @@ def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = No
     return model
 
 
+def add_method_argument(group: Any) -> None:
+    group.add_argument(
+        "--method",
+        choices=("retraction", "overparam"),
+        default="retraction",
+        help="train on the manifold, or through the over-parametrization (%(default)s)",
+    )
+
+
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `biortho.fit` and of `fitting.task.prepare` that the options stand for."""
     import torch

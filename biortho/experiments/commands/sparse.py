@@ -11,7 +11,7 @@ from biortho.experiments.commands.common import (
     positive_integer,
     positive_number,
 )
-from biortho.experiments.commands.fit_options import add_model_arguments, model_options
+from biortho.experiments.commands.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.experiments.commands.reader_options import add_reader_arguments, read_from_arguments
 
 HELP = "find an encoder that reads few state entries, for a snapshot file or for Burgers' equation"
@@ -38,12 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--grid", type=positive_integer, metavar="N", help=f"points of Burgers' equation ({_GRID})"
     )
     training = parser.add_argument_group("training")
-    training.add_argument(
-        "--method",
-        choices=("retraction", "overparam"),
-        default="retraction",
-        help="how to keep ΨᵀΦ = I (%(default)s)",
-    )
+    add_method_argument(training)
     training.add_argument(
         "--effort",
         type=positive_number,

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from biortho.dynamics import Trajectories, VortexShedding, vortex_data
 from biortho.experiments.report import COLORS, Report, new_figure
-from biortho.experiments.vortex_metrics import manifold_error, oracle_forecast, prediction_error
+from biortho.experiments.vortex_metrics import (
+    GOOD_ERROR,
+    LATE,
+    manifold_error,
+    oracle_forecast,
+    prediction_error,
+)
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
@@ -16,9 +22,6 @@ from biortho.training import Recipe, Run
 
 RATES = {"adam": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2), "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
 _HIDDEN_WIDTHS = (3, 3, 3, 3)
-_GOOD_ERROR = 0.007
-# By this time the fast transient, which no model of two states can show, has died out.
-_SETTLED = 1.0
 
 
 def default_recipe(optimizer: str) -> Recipe:
@@ -70,7 +73,7 @@ class VortexCase:
         return errors | {"manifold_error": manifold_error(model, self._system)}
 
     def good_error(self, best_error: float) -> float:
-        return _GOOD_ERROR
+        return GOOD_ERROR
 
     def describe(self, report: Report, models: dict[str, ProjAE]) -> None:
         test = self._data.test
@@ -108,7 +111,7 @@ class VortexCase:
         return {
             "error": error,
             "ratio_to_oracle": error / prediction_error(self._oracle, self._data.test),
-            "late_error": prediction_error(states, self._data.test, after=_SETTLED),
+            "late_error": prediction_error(states, self._data.test, after=LATE),
         }
 
     def _forecast(self, model: Autoencoder, truth: Trajectories) -> Tensor:

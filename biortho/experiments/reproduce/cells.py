@@ -9,12 +9,11 @@ import torch
 from biortho.dynamics import Trajectories, VortexShedding
 from biortho.dynamics.vortex import DataSets
 from biortho.experiments.reproduce.protocol import ROMS, Cell, Protocol
-from biortho.experiments.vortex_metrics import manifold_error, prediction_error
+from biortho.experiments.vortex_metrics import LATE, manifold_error, prediction_error
 from biortho.models import Samples
 from biortho.training import Execution, Recipe, Run, train_ensemble
 
 SYSTEM = VortexShedding()
-LATE = 1.0  # The fast transient is over by this time.
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from biortho.training import Member, Recipe
 
 LOSSES = {"reconstruction": "Rec.", "gap": "GAP", "rvp": "RVP"}
 MODELS = {"overparam": "ProjAE over-parametrized", "retraction": "ProjAE by retraction", "standae": "StandAE"}
-ROMS = {"encoder": EncoderROM, "decoder": DecoderROM}
+ROMS: dict[str, type[EncoderROM | DecoderROM]] = {"encoder": EncoderROM, "decoder": DecoderROM}
 WIDTHS = (3, 3, 3, 3, 3, 2)
 BATCH_SIZE = 400
 PAPER_SEEDS, PAPER_EPOCHS = 64, 900

@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 
 from biortho.dynamics import vortex_data
-from biortho.experiments.reproduce.cells import LATE, SYSTEM, run_cell
+from biortho.experiments.reproduce.cells import SYSTEM, run_cell
 from biortho.experiments.reproduce.findings import disagreements, findings
 from biortho.experiments.reproduce.protocol import ROMS, Cell, Protocol
 from biortho.experiments.reproduce.table_figures import add_figures
 from biortho.experiments.reproduce.table_report import number, table_report
 from biortho.experiments.study import Study
-from biortho.experiments.vortex_metrics import oracle_forecast, prediction_error
+from biortho.experiments.vortex_metrics import LATE, oracle_forecast, prediction_error
 
 
 def run(study: Study, cells: Sequence[Cell], protocol: Protocol) -> None:

@@ -11,8 +11,8 @@ from biortho.experiments.reproduce.cells import Outcome
 from biortho.experiments.reproduce.findings import TOLERANCES, disagreements, findings
 from biortho.experiments.reproduce.protocol import LOSSES, MODELS, ROMS, Cell, Protocol
 from biortho.experiments.text import format_cell
+from biortho.experiments.vortex_metrics import GOOD_ERROR
 
-GOOD = 0.007
 Outcomes = Mapping[Cell, Outcome]
 
 
@@ -73,7 +73,10 @@ def _add_seeds(report: Report, outcomes: Outcomes) -> None:
         # No interpolation, which would make NaN of ∞.
         quartiles = np.quantile(errors, (0.25, 0.5, 0.75), method="inverted_cdf")
         late = np.quantile([seed.late for seed in outcome.seeds], 0.5, method="inverted_cdf")
-        good, diverged = int((errors <= GOOD).sum()), sum(seed.failure is not None for seed in outcome.seeds)
+        good, diverged = (
+            int((errors <= GOOD_ERROR).sum()),
+            sum(seed.failure is not None for seed in outcome.seeds),
+        )
         counts = (f"{good} of {len(errors)}", int(np.isinf(errors).sum()), diverged)
         rows.append((cell.label, *map(number, (*quartiles, late)), *counts))
     header = (
@@ -82,7 +85,7 @@ def _add_seeds(report: Report, outcomes: Outcomes) -> None:
         "Median",
         "75%",
         "Median, t ≥ 1",
-        f"At most {GOOD}",
+        f"At most {GOOD_ERROR}",
         "Blow up",
         "Training diverged",
     )

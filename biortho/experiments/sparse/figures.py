@@ -8,16 +8,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from biortho.dynamics.integrate import Trajectories
-from biortho.experiments.report import COLORS, new_figure
+from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, new_figure
 from biortho.experiments.snapshots import Snapshots
 from biortho.experiments.sparse.contest import METHODS, PENALTY_NAMES, Contest
 from biortho.experiments.sparse.race import relative_errors
 
 _COLOR = dict(zip(METHODS, COLORS, strict=True))
 _MARKER = dict(zip(METHODS, "osD^vPX", strict=True))
-_FLOOR = 1e-17  # Keeps an error of exactly zero on a logarithmic axis.
 _CURVES = 6
-_DATA = "#a9b4be"
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ def errors(contest: Contest, measures: dict[str, str]) -> tuple[Figure, str]:
     """The first measure twice: whole, and close up where the best methods part."""
     figure, (whole, close) = new_figure(1, 2)
     key, label = next(iter(measures.items()))
-    dense = contest.dense.errors[key] + _FLOOR
+    dense = contest.dense.errors[key] + LOG_FLOOR
     for panel in (whole, close):
         for name in METHODS:
             values = np.array(
@@ -49,14 +47,15 @@ def errors(contest: Contest, measures: dict[str, str]) -> tuple[Figure, str]:
             )
             style = {"color": _COLOR[name], "marker": _MARKER[name], "markerfacecolor": "none"}
             panel.plot(
-                contest.counts, np.where(np.isfinite(values), values + _FLOOR, np.nan), label=name, **style
+                contest.counts, np.where(np.isfinite(values), values + LOG_FLOOR, np.nan), label=name, **style
             )
         if math.isfinite(dense):
             panel.axhline(dense, color="black", linestyle=":", label="dense")
         panel.set(xlabel="rows", xticks=contest.counts)
     whole.set(yscale="log", ylabel=label)
     least = (
-        min(entry.errors.get(key, math.inf) for entry in (contest.dense, *contest.entries.values())) + _FLOOR
+        min(entry.errors.get(key, math.inf) for entry in (contest.dense, *contest.entries.values()))
+        + LOG_FLOOR
     )
     if math.isfinite(least):
         close.set(ylim=(0.9 * least, 1.7 * least))
@@ -119,11 +118,11 @@ def forecast(grid: np.ndarray, test: Trajectories, forecasts: dict[str, np.ndarr
     truth = test.x.numpy()
     worst = int(relative_errors(next(iter(forecasts.values())), truth).argmax())
     shown = [0, test.steps // 3, test.steps]
-    left.plot(grid, truth[worst, shown].T, color=_DATA, linewidth=4)[0].set_label("full model")
+    left.plot(grid, truth[worst, shown].T, color=DATA_COLOR, linewidth=4)[0].set_label("full model")
     for color, (name, states) in zip(COLORS, forecasts.items(), strict=False):
         left.plot(grid, states[worst, shown].T, color=color, linewidth=1)[0].set_label(name)
         misses = np.linalg.norm(states - truth, axis=2) / np.linalg.norm(truth, axis=2)
-        right.semilogy(test.t, misses.T + _FLOOR, color=color, linewidth=0.6)
+        right.semilogy(test.t, misses.T + LOG_FLOOR, color=color, linewidth=0.6)
     reach = 1.3 * np.abs(truth[worst]).max()
     left.set(xlabel="position", ylabel="state", ylim=(-reach, reach))
     right.set(xlabel="time", ylabel="relative error")

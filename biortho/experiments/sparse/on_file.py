@@ -28,9 +28,8 @@ def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Sett
     if not task.widths_stated:
         task = replace(task, widths=summary.narrowed(task.widths, settings.rows))
     check_row_count(settings.rows, task.widths[1], task.widths[0])
-    training, validation, held_out = map(len, task.split)
     notes = [
-        f"Snapshots: {training:,} to train, {validation:,} to validate, {held_out:,} held out.",
+        task.split.describe(),
         f"Widths: {', '.join(map(str, task.widths))}.",
     ]
     if task.widths[1] < outer:

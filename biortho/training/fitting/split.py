@@ -19,6 +19,10 @@ class Split(NamedTuple):
         """All that are not held out."""
         return np.union1d(self.training, self.validation)
 
+    def describe(self) -> str:
+        training, validation, held_out = map(len, self)
+        return f"Snapshots: {training:,} to train, {validation:,} to validate, {held_out:,} held out."
+
 
 def split_snapshots(count: int) -> Split:
     """Hold out every fifth snapshot, and validate on every tenth.
