@@ -8,6 +8,7 @@ import torch
 
 # A NumPy array or a torch tensor.
 Array = Any
+_TERMS_PER_SUM = 4096
 
 
 def namespace(array: Array) -> Any:
@@ -46,6 +47,15 @@ def identity_like(square: Array) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     return namespace(matrix).linalg.vector_norm(matrix, axis=-2)
+
+
+def long_product(left: Array, right: Array) -> Array:
+    """left @ right, in blocks for float32: some BLAS add 100,000 terms in one run, and keep four digits."""
+    terms = left.shape[-1]
+    if terms <= _TERMS_PER_SUM or not isinstance(left, torch.Tensor) or left.dtype != torch.float32:
+        return left @ right
+    blocks = zip(left.split(_TERMS_PER_SUM, -1), right.split(_TERMS_PER_SUM, -2), strict=True)
+    return torch.stack([a @ b for a, b in blocks]).sum(0)
 
 
 def without_autocast(array: Array) -> AbstractContextManager[Any]:

@@ -19,6 +19,7 @@ from biortho.manifolds.arrays import (
     detached,
     epsilon,
     identity_like,
+    long_product,
     namespace,
     orthonormalize,
     widest,
@@ -47,7 +48,7 @@ def overlap(pair: Array) -> Array:
     """ΨᵀΦ."""
     phi, psi = split(pair)
     with without_autocast(pair):
-        return psi.mT @ phi
+        return long_product(psi.mT, phi)
 
 
 def defect(pair: Array) -> Array:
@@ -67,7 +68,7 @@ def normalized_phi(phi: Array, psi: Array) -> Array:
     """Φ(ΨᵀΦ)⁻¹, the half of Π that moves. It has no branch on values, so it compiles and vectorizes."""
     with without_autocast(phi):
         wide = at_least_single(phi)
-        return cast(wide @ invert(at_least_single(psi).mT @ wide), phi.dtype)
+        return cast(wide @ invert(long_product(at_least_single(psi).mT, wide)), phi.dtype)
 
 
 def _is_short(product: Array) -> bool:
@@ -159,7 +160,7 @@ class Geometry:
         start, step = at_least_single(point), at_least_single(step)
         phi, psi = self.confine(*split(start + step))
         with without_autocast(point):
-            product = psi.mT @ phi
+            product = long_product(psi.mT, phi)
             if _is_short(product):
                 return cast(join(phi @ invert(product), psi), point.dtype)
         # The step could make a singular start invertible, with an enormous inverse.

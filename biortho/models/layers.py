@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from biortho.errors import InputError
 from biortho.manifolds import Biorthogonal, ShapeError
-from biortho.manifolds.arrays import at_least_single, epsilon, identity_like, widest
+from biortho.manifolds.arrays import at_least_single, epsilon, identity_like, long_product, widest
 from biortho.manifolds.drift import is_near_manifold, mark_on_manifold, warn_if_off_manifold
 from biortho.manifolds.geometry import Geometry, defect, invert, join, normalized_phi, overlap
 from biortho.manifolds.subspaces import Subspace
@@ -81,7 +81,7 @@ class BiorthogonalLinear(nn.Module):
 
     def encode(self, x: Tensor) -> Tensor:
         _require_width("x", x, self.n)
-        return (x - self.offset()) @ self.pair()[1]
+        return long_product(x - self.offset(), self.pair()[1])
 
     def decode(self, z: Tensor) -> Tensor:
         _require_width("z", z, self.r)
@@ -91,7 +91,7 @@ class BiorthogonalLinear(nn.Module):
         """The projection `decode(encode(x))`."""
         _require_width("x", x, self.n)
         (phi, psi), offset = self.pair(), self.offset()
-        return nn.functional.linear((x - offset) @ psi, phi, offset)
+        return nn.functional.linear(long_product(x - offset, psi), phi, offset)
 
     @torch.no_grad()
     def set_pair(self, phi: Any, psi: Any) -> None:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from biortho.errors import InputError
+from biortho.manifolds.arrays import long_product
 
 # A stage maps a point and, if one is given, a tangent vector at that point.
 Stage = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor | None]]
 
 
 def shift_then_multiply(shift: Tensor, matrix: Tensor) -> Stage:
-    return lambda x, v: ((x - shift) @ matrix, None if v is None else v @ matrix)
+    return lambda x, v: (long_product(x - shift, matrix), None if v is None else long_product(v, matrix))
 
 
 def multiply_then_shift(matrix: Tensor, shift: Tensor) -> Stage:

@@ -75,6 +75,31 @@ def test_the_manifold_survives_meta_construction_and_assignment():
         assert layer.constraint_error() < 1e-6
 
 
+def smooth_pair(n):
+    """Smooth columns make rounding errors pile up instead of cancel."""
+    grid = torch.linspace(0, 1, n, dtype=torch.float64)[:, None]
+    phi = torch.cos(torch.pi * grid * torch.arange(10)) * (2 / n) ** 0.5
+    return phi, phi + 3 * torch.cos(torch.pi * grid * torch.arange(10, 20)) * (2 / n) ** 0.5
+
+
+def test_float32_stays_exact_over_many_states(method):
+    layer = BiorthogonalLinear(200_001, 10, method=method)
+    layer.set_pair(*smooth_pair(layer.n))
+    z = gaussian(100, 10).float()
+    assert layer.eval().constraint_error() < 2e-5
+    assert_close(layer.encode(layer.decode(z)), z, atol=5e-5, rtol=0)
+
+
+def test_gradients_over_many_states_equal_those_in_float64(method):
+    gradients = []
+    for dtype in torch.float32, torch.float64:
+        layer = BiorthogonalLinear(10_001, 10, method=method, dtype=dtype)
+        layer.set_pair(*smooth_pair(layer.n))
+        (layer(gaussian(2, 3, layer.n).to(dtype)) - 1).square().mean().backward()
+        gradients.append(layer.weight.grad.double())
+    assert (gradients[0] - gradients[1]).norm() < 1e-4 * gradients[1].norm()
+
+
 def test_conversion_hides_no_broken_constraint():
     layer = BiorthogonalLinear(6, 2)
     with torch.no_grad():
