@@ -108,9 +108,9 @@ def test_a_field_of_two_dimensions_is_drawn_as_images():
 
 @pytest.mark.parametrize("name", ["burgers_shock.mat", "NLS.mat", "vonKarman_a.dat", "data_driven_heat.h5"])
 def test_public_files_beat_pod(shared_data, tmp_path, no_figures, name):
-    options = ["--latent", "2", "--steps", "2000", "--members", "1", "--out", str(tmp_path)]
+    options = ["--latent", "2", "--steps", "5000", "--members", "1", "--out", str(tmp_path)]
     assert main(["fit", str(shared_data / name), *options]) == 0
-    assert results(tmp_path)["errors"]["held_out"] < results(tmp_path)["pod_errors"]["held_out"] / 1.2
+    assert results(tmp_path)["errors"]["held_out"] < results(tmp_path)["pod_errors"]["held_out"] / 1.5
 
 
 @pytest.mark.parametrize(
