@@ -101,7 +101,8 @@ class Protocol:
         if not self.full:
             return (
                 f"Reduced protocol: {self.seeds} seeds, {self.steps or REDUCED_STEPS:,} steps, "
-                "a rate of 0.001 (StandAE: 0.01) that falls linearly to zero, Adam's β₂ = 0.99, a warm-up on "
+                f"a rate of {_REDUCED_RATES['retraction']} (StandAE: {_REDUCED_RATES['standae']}) "
+                "that falls linearly to zero, Adam's β₂ = 0.99, a warm-up on "
                 "reconstruction, gradients clipped to norm 1, RVP batches of single states. Data, widths and "
                 f"the choice of models are the paper's. --full has {paper}."
             )

@@ -73,10 +73,8 @@ def _add_seeds(report: Report, outcomes: Outcomes) -> None:
         # No interpolation, which would make NaN of ∞.
         quartiles = np.quantile(errors, (0.25, 0.5, 0.75), method="inverted_cdf")
         late = np.quantile([seed.late for seed in outcome.seeds], 0.5, method="inverted_cdf")
-        good, diverged = (
-            int((errors <= GOOD_ERROR).sum()),
-            sum(seed.failure is not None for seed in outcome.seeds),
-        )
+        good = int((errors <= GOOD_ERROR).sum())
+        diverged = sum(seed.failure is not None for seed in outcome.seeds)
         counts = (f"{good} of {len(errors)}", int(np.isinf(errors).sum()), diverged)
         rows.append((cell.label, *map(number, (*quartiles, late)), *counts))
     header = (
