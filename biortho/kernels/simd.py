@@ -14,16 +14,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from biortho.compiling import register_bytes
 
-def _register_bytes() -> int:
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-
-
-SLICE_BYTES = _register_bytes()
+SLICE_BYTES = register_bytes()
 # Four independent registers hide the latency of a multiplication.
 SLICES = 4
 PACK_BYTES = SLICES * SLICE_BYTES

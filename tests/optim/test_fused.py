@@ -16,7 +16,7 @@ from biortho.optim.fused import prepare_fused
 manifold = Biorthogonal()
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
 # They leave every kind of remainder: of a vector, a tile, a block of rows and a thread's task.
-SIZES = [(1, 1), (3, 3), (9, 8), (66, 16), (131, 17), (130, 128), (9001, 33)]
+SIZES = [(1, 1), (3, 3), (9, 8), (66, 16), (131, 17), (70, 57), (130, 128), (9001, 33)]
 
 
 def problem(n, r, dtype=torch.float64, condition=2.0):

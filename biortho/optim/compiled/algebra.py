@@ -4,11 +4,18 @@ Matrices are C-contiguous, and all of one type.
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from biortho.compiling import compiled
-from biortho.optim.compiled.lanes import BYTES, load, plus_scaled, prefetch, store, zero
+from biortho.compiling import compiled, register_bytes
+from biortho.optim.compiled.lanes import BYTES, load, load_whole, plus_scaled, prefetch, store, zero
+
+# Two multipliers need eight independent sums to stay busy. Narrower registers split four into as many.
+_DOUBLE_TILES = register_bytes() == BYTES
+Rows = tuple[int, int, int, int]
+Sums = tuple[Any, Any, Any, Any]
 
 
 @compiled
@@ -19,32 +26,55 @@ def multiply(
 
     `upcoming` holds rows of a pair that are needed next. They are fetched bit by bit behind the arithmetic.
     """
-    (rows, depth), lanes = left.shape, BYTES // out.itemsize
+    (rows, depth), columns, lanes = left.shape, out.shape[1], BYTES // out.itemsize
+    doubles = columns // (2 * lanes) if _DOUBLE_TILES else 0
+    strips = (columns + lanes - 1) // lanes - doubles
     if upcoming is not None:
-        tiles = (rows + 3) // 4 * ((out.shape[1] + lanes - 1) // lanes)
+        tiles = (rows + 3) // 4 * strips
         fetched, share = 0, upcoming.shape[1] * upcoming.strides[1] // tiles
-    for j in range(0, out.shape[1], lanes):
-        for i0 in range(0, rows, 4):
+    for strip in range(strips):
+        j = (strip + min(strip, doubles)) * lanes
+        for i in range(0, rows, 4):
             if upcoming is not None:
                 for half in range(len(upcoming)):
                     for offset in range(fetched, fetched + share, BYTES):
                         prefetch(upcoming, half * upcoming.strides[0] + offset)
                 fetched += share
             # Past the end the last row repeats, and gets the same result again.
-            i1, i2, i3 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1), min(i0 + 3, rows - 1)
-            sum0 = sum1 = sum2 = sum3 = zero(out)
-            for k in range(depth):
-                vector = load(right, k, j)
-                sum0 = plus_scaled(sum0, left[np.uintp(i0), k], vector)
-                sum1 = plus_scaled(sum1, left[np.uintp(i1), k], vector)
-                sum2 = plus_scaled(sum2, left[np.uintp(i2), k], vector)
-                sum3 = plus_scaled(sum3, left[np.uintp(i3), k], vector)
-            sum0, sum1 = plus_scaled(sum0, keep, load(out, i0, j)), plus_scaled(sum1, keep, load(out, i1, j))
-            sum2, sum3 = plus_scaled(sum2, keep, load(out, i2, j)), plus_scaled(sum3, keep, load(out, i3, j))
-            store(out, i0, j, sum0)
-            store(out, i1, j, sum1)
-            store(out, i2, j, sum2)
-            store(out, i3, j, sum3)
+            tile = i, min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+            first = second = zero(out), zero(out), zero(out), zero(out)
+            if strip < doubles:
+                for k in range(depth):
+                    first = _accumulate(first, left, tile, k, load_whole(right, k, j))
+                    second = _accumulate(second, left, tile, k, load_whole(right, k, j + lanes))
+                _write(out, keep, tile, j + lanes, second)
+            else:
+                for k in range(depth):
+                    first = _accumulate(first, left, tile, k, load(right, k, j))
+            _write(out, keep, tile, j, first)
+
+
+@partial(compiled, forceinline=True)
+def _accumulate(sums: Sums, left: np.ndarray, rows: Rows, k: int, vector: Any) -> Sums:
+    return (
+        plus_scaled(sums[0], left[np.uintp(rows[0]), k], vector),
+        plus_scaled(sums[1], left[np.uintp(rows[1]), k], vector),
+        plus_scaled(sums[2], left[np.uintp(rows[2]), k], vector),
+        plus_scaled(sums[3], left[np.uintp(rows[3]), k], vector),
+    )
+
+
+@partial(compiled, forceinline=True)
+def _write(out: np.ndarray, keep: float, rows: Rows, j: int, sums: Sums) -> None:
+    """All rows are read before any is written, since they may repeat."""
+    results = (
+        plus_scaled(sums[0], keep, load(out, rows[0], j)),
+        plus_scaled(sums[1], keep, load(out, rows[1], j)),
+        plus_scaled(sums[2], keep, load(out, rows[2], j)),
+        plus_scaled(sums[3], keep, load(out, rows[3], j)),
+    )
+    for index in range(4):
+        store(out, rows[index], j, results[index])
 
 
 @compiled

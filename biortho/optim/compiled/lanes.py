@@ -87,6 +87,18 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
+def load_whole(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """`load` without its branch, for a vector that lies within the row."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_Place(context, builder, matrix, *values).pointer, align=1)
+
+    if matrix.ndim == 2 and matrix.layout == "C":
+        return Lanes(matrix.dtype)(matrix, types.intp, types.intp), generate
+    return None
+
+
+@intrinsic
 def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
     """Write the vector from (row, column) on, but not past the end of the row."""
 
