@@ -1,6 +1,9 @@
 """Numba's compiler with the options that all of the package's kernels share."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,10 +15,17 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the machine code on disk where that is possible."""
+    # Numba notices edits only in a function's own file, so name its cache after the whole folder.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **OPTIONS | options)(function)
     except RuntimeError:  # No cache folder is writable.
         return numba.njit(**OPTIONS | options)(function)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(folder.glob("*.py"))))).hexdigest()[:8]
 
 
 def register_bytes() -> int:

@@ -1,8 +1,6 @@
 """How the kernels are compiled and cached."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,13 +13,9 @@ _OPTIONS: dict[str, Any] = OPTIONS | {
     "_nrt": False,
 }
 
-_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
-
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    # Numba notices edits only in a function's own file, so name its cache after all the kernels.
-    function.__qualname__ += f"_{_SOURCES.hexdigest()[:8]}"
     return compiled(function, **_OPTIONS)
 
 
