@@ -17,7 +17,7 @@ from biortho.dynamics import VortexShedding, vortex_data
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss, Samples, overparam_penalty
 from biortho.models.losses import Loss
 from biortho.training import Execution, Member, Recipe, train_ensemble
-from biortho.training.backend import choose_engine
+from biortho.training.engines.choice import choose_engine
 from biortho.training.ensemble import make_problem
 from biortho.training.schedule import Schedule
 

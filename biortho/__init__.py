@@ -3,21 +3,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from biortho import _moved
+from biortho.errors import InputError
+
 if TYPE_CHECKING:
-    from biortho.experiments.snapshots import read_snapshots
-    from biortho.models.storage import load, save
-    from biortho.training.fitting import fit
+    from biortho.fitting import fit
+    from biortho.io.model_files import load, save
+    from biortho.io.snapshots import read_snapshots
+    from biortho.sensing import sparsify
 
 __version__ = "0.1.0"
-__all__ = ["fit", "load", "read_snapshots", "save"]
+__all__ = ["InputError", "fit", "load", "read_snapshots", "save", "sparsify"]
 
 # Loaded on first use, so that `biortho --help` does not wait for torch.
 _HOMES = {
-    "fit": "biortho.training.fitting",
-    "load": "biortho.models.storage",
-    "read_snapshots": "biortho.experiments.snapshots",
-    "save": "biortho.models.storage",
+    "fit": "biortho.fitting",
+    "load": "biortho.io.model_files",
+    "read_snapshots": "biortho.io.snapshots",
+    "save": "biortho.io.model_files",
+    "sparsify": "biortho.sensing",
 }
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

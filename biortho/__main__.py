@@ -2,7 +2,7 @@
 
 import sys
 
-from biortho.experiments.cli import main
+from biortho.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -10,7 +10,8 @@ from scipy.integrate import solve_ivp
 from biortho.dynamics import Stencil, System, simulate
 from biortho.models import ProjAE, ReconstructionLoss, initialize_from_data
 from biortho.rom import SparseROM
-from biortho.training import Recipe, sparsify, train
+from biortho.sensing import sparsify
+from biortho.training import Recipe, train
 
 N, DIFFUSION = 100, 10.0
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from biortho.experiments import cli
+from biortho.cli import main as cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -7,10 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from biortho.experiments.applying import encode
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, literal, new_figure
-from biortho.experiments.snapshots import Snapshots
-from biortho.training.fitting import FitResult
+from biortho.fitting import FitResult
+from biortho.fitting.blockwise import encode
+from biortho.io.snapshots import Snapshots
 
 _OURS, _POD = COLORS[:2]
 _MOST_CODES = 1000

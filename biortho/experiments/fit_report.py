@@ -6,10 +6,10 @@ import numpy as np
 
 from biortho.experiments import fit_figures
 from biortho.experiments.report import Report
-from biortho.experiments.snapshots import Snapshots
-from biortho.training.fitting import FitResult
-from biortho.training.fitting.scaling import Scaling
-from biortho.training.fitting.task import Task
+from biortho.fitting import FitResult
+from biortho.fitting.scaling import Scaling
+from biortho.fitting.task import Task
+from biortho.io.snapshots import Snapshots
 
 _PARTS = ("training", "validation", "held_out", "held_out_centred")
 _LISTED_VARIABLES = 12

@@ -14,9 +14,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from biortho.compiling import register_bytes
+
+def register_bytes() -> int:
+    """The width of the vector registers that Numba compiles for."""
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
 
 SLICE_BYTES = register_bytes()
 # Four independent registers hide the latency of a multiplication.

@@ -1,7 +1,7 @@
 """The constrained autoencoder, whose encoder undoes its decoder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, cast
 
@@ -96,13 +96,44 @@ class ProjAE(Autoencoder):
         phi, psi, bias = self._weights(self._checked_parameters(q))[0]
         return phi * self.scale, psi / self.scale, bias * self.scale + self._origin()
 
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that say what kind of model this is."""
+        names = ("widths", "method", "alpha", "equilibrium", "parameter_size", "rows")
+        constraint = None if self.null_space is None else self.null_space.matrix
+        return {name: getattr(self, name) for name in names} | {"constraint": constraint}
+
+    @torch.no_grad()
+    def copy_with(self, state: Mapping[str, Tensor] | None = None, **settings: Any) -> "ProjAE":
+        """A copy in which some of the constructor's arguments differ.
+
+        Args:
+            state: entries of the `state_dict` to replace, such as a new outer layer. They are taken as they
+                are. Without it the copy has the pairs in use, with Ψ moved onto the copy's `rows`.
+            settings: arguments of `ProjAE`, such as `method`, `rows`, `widths` or `dtype`.
+
+        Raises:
+            InputError: if the weights do not fit the new settings.
+        """
+        placing: dict[str, Any] = {"seed": 0, "dtype": self.dtype, "device": self.center.device}
+        copy = ProjAE(**self.settings() | placing | settings)
+        if state is None:
+            pairs = [layer.pair() for layer in biorthogonal_layers(self)]
+            if copy.rows is not None:
+                pairs[0] = pairs[0][0], supported_on(copy.rows, *pairs[0])
+            state = {f"layers.{depth}.weight": torch.stack(pair) for depth, pair in enumerate(pairs)}
+        try:
+            copy.load_state_dict(self.state_dict() | dict(state))
+        except RuntimeError as error:
+            raise InputError(f"the weights do not fit the settings: {' '.join(str(error).split())}") from None
+        return copy
+
     def converted(self, method: str) -> "ProjAE":
         """A copy that computes the same maps and trains by `method`."""
-        return self._rebuilt(method, self.rows)
+        return self.copy_with(method=method)
 
     def restricted(self, rows: Any) -> "ProjAE":
         """A copy with the same decoder, whose encoder reads only `rows` (None: all of them)."""
-        return self._rebuilt(self.method, rows)
+        return self.copy_with(rows=rows)
 
     def _normalized_maps(self, q: Tensor | None) -> Maps:
         weights, inverse = self._weights(q), self.activation.inverse()
@@ -158,29 +189,6 @@ class ProjAE(Autoencoder):
                 f"it lies {distance:.3g} away from the null space of L"
             )
         return nearest if distance > 1e-13 * float(state.norm()) else state
-
-    @torch.no_grad()
-    def _rebuilt(self, method: str, rows: Any) -> "ProjAE":
-        copy = ProjAE(
-            self.widths,
-            method,
-            alpha=self.alpha,
-            equilibrium=self.equilibrium,
-            constraint=None if self.null_space is None else self.null_space.matrix,
-            parameter_size=self.parameter_size,
-            rows=rows,
-            seed=0,
-            dtype=self.dtype,
-            device=self.center.device,
-        )
-        values = self.state_dict()
-        for depth, layer in enumerate(biorthogonal_layers(self)):
-            phi, psi = layer.pair()
-            if depth == 0 and copy.rows is not None:
-                psi = supported_on(copy.rows, phi, psi)
-            values[f"layers.{depth}.weight"] = torch.stack([phi, psi])
-        copy.load_state_dict(values)
-        return copy
 
 
 def supported_on(rows: Tensor, phi: Tensor, psi: Tensor) -> Tensor:

@@ -40,13 +40,13 @@ class FastROM(ABC):
 
     @torch.no_grad()
     def __init__(self, model: ProjAE, system: System, inputs: int | None, q: ArrayLike | None) -> None:
-        from biortho.rom import latent_kernels  # Loads Numba.
+        from biortho.kernels import latent  # Loads Numba.
 
         if not isinstance(model, ProjAE):
             raise InputError(f"a fast ROM needs a ProjAE, got {type(model).__name__}; use EncoderROM")
         if not isinstance(system, System):
             raise InputError(f"expected an instance of a subclass of System, got {system!r}")
-        self.system, self._kernels, self._polynomial = system, latent_kernels, system.polynomial()
+        self.system, self._kernels, self._polynomial = system, latent, system.polynomial()
         self.state_size, self.latent_size = model.widths[0], model.widths[-1]
         self.inputs = self._checked_inputs(inputs)
 

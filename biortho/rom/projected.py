@@ -11,14 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from biortho.dynamics.integrate import (
-    Signal,
-    as_batch,
-    as_real,
-    integrate,
-    sample_inputs,
-    time_grid,
-)
+from biortho.dynamics.integrate import Signal, as_batch, as_real, integrate, sample_inputs, time_grid
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 

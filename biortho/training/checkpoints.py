@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from biortho import container
 from biortho.files import write_atomically
-from biortho.models import container
-from biortho.training import distributed
+from biortho.training import ranks
 from biortho.training.recipe import Execution
 
 FORMAT = 1
@@ -35,13 +35,13 @@ class Checkpoint:
         assert execution.checkpoints is not None
         self._path = Path(execution.checkpoints) / f"run-{key}.safetensors"
         self._shared = execution.distribute == "data"
-        self._keeper = not self._shared or distributed.rank_and_size()[0] == 0
+        self._keeper = not self._shared or ranks.rank_and_size()[0] == 0
         self._interval, self._saved_at = execution.checkpoint_seconds, time.monotonic()
 
     def load(self) -> dict[str, Any] | None:
         found = self._keeper and self._path.exists()
         state = container.read(self._path, "checkpoint", FORMAT) if found else None
-        return distributed.gather(state)[0] if self._shared else state
+        return ranks.gather(state)[0] if self._shared else state
 
     def due(self) -> bool:
         return time.monotonic() - self._saved_at >= self._interval

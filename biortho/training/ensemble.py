@@ -18,10 +18,10 @@ from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
 from biortho.models.samples import Samples
-from biortho.training import distributed
-from biortho.training.backend import choose_engine
+from biortho.training import ranks
 from biortho.training.checkpoints import Checkpoint, fingerprint
-from biortho.training.engine import Problem
+from biortho.training.engines.base import Problem
+from biortho.training.engines.choice import choose_engine
 from biortho.training.loop import History, Record, run_loop
 from biortho.training.recipe import Execution, Recipe
 from biortho.training.schedule import Schedule
@@ -93,10 +93,10 @@ def train_ensemble(
     """Train every member on the same samples. One that diverges is marked so, and the others go on."""
     execution = execution or Execution()
     problem = make_problem(members, loss, training, validation, execution)
-    rank, size = distributed.rank_and_size() if execution.distribute == "runs" else (0, 1)
+    rank, size = ranks.rank_and_size() if execution.distribute == "runs" else (0, 1)
     records = _train_here(members[rank::size], problem, execution, label)
     if size > 1:
-        by_rank = distributed.gather(records)
+        by_rank = ranks.gather(records)
         records = [by_rank[index % size][index // size] for index in range(len(members))]
     return [_run(member, record) for member, record in zip(members, records, strict=True)]
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from biortho.training.checkpoints import Checkpoint
-from biortho.training.engine import Diverged, Engine
+from biortho.training.engines.base import Diverged, Engine
 from biortho.training.recipe import Recipe
 from biortho.training.schedule import Schedule
 

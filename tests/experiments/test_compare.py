@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import biortho
+from biortho.cli.main import main
 from biortho.dynamics import VortexShedding, vortex_data
-from biortho.experiments.cli import main
 from biortho.rom import EncoderROM
 
 METHODS = ("retraction", "overparam")

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import biortho
-from biortho.experiments.cli import main
+from biortho.cli.main import main
 from biortho.experiments.report import Report
 
 COMMON = ["fit", "data.npy", "--latent", "2", "--widths", "5,4", "--quiet"]
@@ -25,9 +25,9 @@ STUDIES = {
 SCRIPT = """
 import json, sys, torch
 from biortho.experiments import processes
-from biortho.experiments.cli import main
+from biortho.cli.main import main
 from biortho.experiments.report import Report
-from biortho.training.distributed import DataParallelEngine
+from biortho.training.engines.data_parallel import DataParallelEngine
 
 Report.figure = lambda *_: None
 advance = DataParallelEngine.advance

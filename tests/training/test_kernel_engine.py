@@ -10,8 +10,8 @@ from biortho.dynamics import Polynomial, System, simulate
 from biortho.errors import InputError
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss, Samples, StandAE
 from biortho.training import Execution, Member, Recipe, train
-from biortho.training.backend import choose_engine
-from biortho.training.compiled import CompiledModel
+from biortho.training.engines.choice import choose_engine
+from biortho.training.engines.compiled_model import CompiledModel
 from biortho.training.ensemble import make_problem
 from biortho.training.schedule import Schedule
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from biortho.experiments.report import Report, new_figure
+from biortho.fitting.task import Task
 from biortho.models import ProjAE, ReconstructionLoss
 from biortho.models.losses import Loss
 from biortho.training import Run
-from biortho.training.fitting.task import Task
 
 RATES = {"adam": (0.004, 0.008, 0.016, 0.032, 0.064), "sgd": (0.025, 0.05, 0.1, 0.2), "lbfgs": (1.0,)}
 

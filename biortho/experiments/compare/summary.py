@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
-from biortho.experiments.compare.contest import Case, Outcome
+from biortho.experiments.compare.protocol import Case, Outcome
 from biortho.experiments.report import COLORS, Report, new_figure
 
 

@@ -116,7 +116,7 @@ class VortexCase:
 
     def _forecast(self, model: Autoencoder, truth: Trajectories) -> Tensor:
         if self._compiled:
-            from biortho.training.compiled import CompiledModel
+            from biortho.training.engines.compiled_model import CompiledModel
 
             model = CompiledModel(model)
         return EncoderROM(model, self._system).forecast(truth.x[:, 0], truth.dt, truth.steps).x

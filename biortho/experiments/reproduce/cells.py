@@ -83,7 +83,7 @@ def _samples(cell: Cell, protocol: Protocol, trajectories: Trajectories, offset:
 def _fast(run: Run) -> Any:
     if run.backend == "torch":
         return run.model
-    from biortho.training.compiled import CompiledModel
+    from biortho.training.engines.compiled_model import CompiledModel
 
     return CompiledModel(run.model)
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, new_figure
-from biortho.experiments.snapshots import Snapshots
-from biortho.experiments.sparse.contest import METHODS, PENALTY_NAMES, Contest
-from biortho.experiments.sparse.race import relative_errors
+from biortho.experiments.sparse.comparison import METHODS, PENALTY_NAMES, RowComparison
+from biortho.experiments.sparse.timing import relative_errors
+from biortho.io.snapshots import Snapshots
 
 _COLOR = dict(zip(METHODS, COLORS, strict=True))
 _MARKER = dict(zip(METHODS, "osD^vPX", strict=True))
@@ -35,26 +35,29 @@ class Field:
         return cls(snapshots.trajectories()[0], grid[0] if grid and along else None)
 
 
-def errors(contest: Contest, measures: dict[str, str]) -> tuple[Figure, str]:
+def errors(comparison: RowComparison, measures: dict[str, str]) -> tuple[Figure, str]:
     """The first measure twice: whole, and close up where the best methods part."""
     figure, (whole, close) = new_figure(1, 2)
     key, label = next(iter(measures.items()))
-    dense = contest.dense.errors[key] + LOG_FLOOR
+    dense = comparison.dense.errors[key] + LOG_FLOOR
     for panel in (whole, close):
         for name in METHODS:
             values = np.array(
-                [contest.entries[name, count].errors.get(key, np.nan) for count in contest.counts]
+                [comparison.entries[name, count].errors.get(key, np.nan) for count in comparison.counts]
             )
             style = {"color": _COLOR[name], "marker": _MARKER[name], "markerfacecolor": "none"}
             panel.plot(
-                contest.counts, np.where(np.isfinite(values), values + LOG_FLOOR, np.nan), label=name, **style
+                comparison.counts,
+                np.where(np.isfinite(values), values + LOG_FLOOR, np.nan),
+                label=name,
+                **style,
             )
         if math.isfinite(dense):
             panel.axhline(dense, color="black", linestyle=":", label="dense")
-        panel.set(xlabel="rows", xticks=contest.counts)
+        panel.set(xlabel="rows", xticks=comparison.counts)
     whole.set(yscale="log", ylabel=label)
     least = (
-        min(entry.errors.get(key, math.inf) for entry in (contest.dense, *contest.entries.values()))
+        min(entry.errors.get(key, math.inf) for entry in (comparison.dense, *comparison.entries.values()))
         + LOG_FLOOR
     )
     if math.isfinite(least):
@@ -66,18 +69,18 @@ def errors(contest: Contest, measures: dict[str, str]) -> tuple[Figure, str]:
     )
 
 
-def rows(contest: Contest, field: Field) -> tuple[Figure, str]:
-    chosen = {name: contest.entries[name, contest.rows].rows.numpy() for name in METHODS}
+def rows(comparison: RowComparison, field: Field) -> tuple[Figure, str]:
+    chosen = {name: comparison.entries[name, comparison.rows].rows.numpy() for name in METHODS}
     if field.shape is not None:
-        caption = f"The {contest.rows} rows of each method, over the field's standard deviation in time."
+        caption = f"The {comparison.rows} rows of each method, over the field's standard deviation in time."
         return _rows_on_images(chosen, field.states.std(0), field.shape), caption
     figure, (above, below) = new_figure(2, 1, sharex=True, height_ratios=(3, 2))
     figure.set_size_inches(10, 5.5)
     places = np.arange(field.states.shape[1]) if field.places is None else field.places
     for shade, state in zip(np.linspace(0.35, 0.9, _CURVES), _spread(field.states), strict=True):
         above.plot(places, state, color=colormaps["Greys"](shade), linewidth=1)
-    for place in places[contest.chosen.rows.numpy()]:
-        above.axvline(place, color=_COLOR[contest.chosen.method], linewidth=0.7, alpha=0.6)
+    for place in places[comparison.chosen.rows.numpy()]:
+        above.axvline(place, color=_COLOR[comparison.chosen.method], linewidth=0.7, alpha=0.6)
     for level, (name, indices) in enumerate(chosen.items()):
         below.plot(
             places[indices],
@@ -96,11 +99,11 @@ def rows(contest: Contest, field: Field) -> tuple[Figure, str]:
     )
 
 
-def paths(contest: Contest) -> tuple[Figure, str]:
+def paths(comparison: RowComparison) -> tuple[Figure, str]:
     figure, panels = new_figure(1, 3)
-    if not any(path.counts for path in contest.paths):
+    if not any(path.counts for path in comparison.paths):
         return figure, "The encoder had no rows to lose, so there is no path."
-    for path in reversed(contest.paths):
+    for path in reversed(comparison.paths):
         name = PENALTY_NAMES[path.penalty]
         for panel, values in zip(panels, (path.counts, path.psi_norms, path.phi_norms), strict=True):
             panel.plot(values, color=_COLOR[name], linewidth=1.2, label=name)

@@ -11,17 +11,17 @@ from torch import Tensor
 from biortho.dynamics.burgers import AMPLITUDES, DRIFTS, Burgers
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import Report
-from biortho.experiments.sparse import figures, race, summary
-from biortho.experiments.sparse.contest import Settings, hold_contest, in_threads
+from biortho.experiments.sparse import figures, summary, timing
+from biortho.experiments.sparse.comparison import Settings, compare_rows, in_threads
 from biortho.experiments.study import Study
+from biortho.fitting.checks import check_latent, completed_widths
 from biortho.models.initialization import initialize_from_data
 from biortho.models.losses import ReconstructionLoss, RVPLoss
 from biortho.models.projae import ProjAE
 from biortho.rom import SparseROM, TensorROM
-from biortho.training.fitting.checks import check_latent, completed_widths
+from biortho.sensing.refit import Refit, refit
+from biortho.sensing.sparse_encoder import check_row_count, prepared
 from biortho.training.recipe import Execution, Recipe
-from biortho.training.sparsifying.driver import check_row_count, prepared
-from biortho.training.sparsifying.refit import Refit, refit
 
 DT, STEPS = 0.025, 40
 _WIDTH, _DEPTH, _MEMBERS = 16, 4, 2
@@ -97,22 +97,22 @@ def run(n: int, latent: int, widths: Sequence[int] | None, settings: Settings, s
     seeds = np.random.SeedSequence(settings.seed).generate_state(_MEMBERS).tolist()
     jobs = [partial(member, seed, replace(study.execution, progress=False)) for seed in seeds]
     dense = min(in_threads(jobs, study.execution, "dense model"), key=lambda run: run.validation_loss).model
-    contest = hold_contest(velocities(dense), states(dense), _REFIT, settings, study.execution)
-    contest.measure(partial(_errors, system, data.test.x))
-    sparse = contest.chosen.model
+    comparison = compare_rows(velocities(dense), states(dense), _REFIT, settings, study.execution)
+    comparison.measure(partial(_errors, system, data.test.x))
+    sparse = comparison.chosen.model
     assert sparse is not None
     study.say("Timing the forecasts.")
-    laps = race.run(system, sparse, data.training, data.validation, data.test)
+    timings = timing.run(system, sparse, data.training, data.validation, data.test)
 
     page = Report("biortho sparse: Burgers' equation")
     page.text(f"{note} The paths train on the reconstruction loss, and the refits on the RVP loss.")
-    results = summary.describe(page, contest, _MEASURES, data.test.x[0].numpy())
-    race.describe(page, laps, latent)
-    page.figure(*figures.forecast(system.grid, data.test, laps.states))
-    summary.draw(page, contest, _MEASURES, figures.Field(data.training.x[-1].numpy(), system.grid))
+    results = summary.describe(page, comparison, _MEASURES, data.test.x[0].numpy())
+    timing.describe(page, timings, latent)
+    page.figure(*figures.forecast(system.grid, data.test, timings.states))
+    summary.draw(page, comparison, _MEASURES, figures.Field(data.training.x[-1].numpy(), system.grid))
     study.save_model("sparse", sparse)
-    study.save_model("dense", contest.dense.model)
-    study.finish({**results, "forecasts": laps.entries, "full_model_solvers": laps.solvers}, page)
+    study.save_model("dense", comparison.dense.model)
+    study.finish({**results, "forecasts": timings.entries, "full_model_solvers": timings.solvers}, page)
 
 
 @torch.no_grad()
@@ -120,7 +120,7 @@ def _errors(system: Burgers, truth: Tensor, model: ProjAE) -> dict[str, float]:
     rom = TensorROM(model, system) if model.rows is None else SparseROM(model, system)
     forecast = rom.forecast(truth[:, 0], DT, STEPS)
     return {
-        "forecast": float(race.relative_errors(forecast.x.numpy(), truth.numpy()).mean()),
-        "reconstruction": float(race.relative_errors(model(truth).numpy(), truth.numpy()).mean()),
+        "forecast": float(timing.relative_errors(forecast.x.numpy(), truth.numpy()).mean()),
+        "reconstruction": float(timing.relative_errors(model(truth).numpy(), truth.numpy()).mean()),
         "blew_up": int(forecast.blew_up.sum()),
     }

@@ -4,19 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 from biortho.experiments.report import Report
-from biortho.experiments.snapshots import Snapshots
 from biortho.experiments.sparse import figures, summary
-from biortho.experiments.sparse.contest import Settings, hold_contest
+from biortho.experiments.sparse.comparison import Settings, compare_rows
 from biortho.experiments.study import Study
+from biortho.fitting import plan
+from biortho.fitting.lifting import lifted, truncation
+from biortho.fitting.members import MEMBERS, EnsembleSettings
+from biortho.fitting.pipeline import fit_task
+from biortho.fitting.task import Task, prepare
+from biortho.io.snapshots import Snapshots
 from biortho.models.losses import ReconstructionLoss
 from biortho.models.projae import ProjAE
-from biortho.training.fitting import plan
-from biortho.training.fitting.driver import fit_task
-from biortho.training.fitting.lifting import lifted, truncation
-from biortho.training.fitting.lineup import MEMBERS, Lineup
-from biortho.training.fitting.task import Task, prepare
+from biortho.sensing.sparse_encoder import REFIT, check_row_count, prepared
 from biortho.training.recipe import Execution
-from biortho.training.sparsifying.driver import REFIT, check_row_count, prepared
 
 _MEASURES = {"reconstruction": "held-out error"}
 
@@ -40,21 +40,21 @@ def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Sett
     whole = replace(task, compressed=False)
     dense = _dense_model(task, settings, study.execution)
     shared = prepared(dense, ReconstructionLoss(), whole.training, whole.validation)
-    contest = hold_contest(shared, shared, REFIT, settings, study.execution)
-    for entry in (contest.dense, *contest.entries.values()):
+    comparison = compare_rows(shared, shared, REFIT, settings, study.execution)
+    for entry in (comparison.dense, *comparison.entries.values()):
         entry.model = entry.model and whole.lift(entry.model)
-    contest.measure(lambda model: {"reconstruction": task.errors(model).held_out})
+    comparison.measure(lambda model: {"reconstruction": task.errors(model).held_out})
     pod = task.errors(task.pod()).held_out
 
     page = Report(f"biortho sparse: {name}")
     page.text(" ".join([*snapshots.notes, *notes]))
-    results = summary.describe(page, contest, _MEASURES, snapshots.values[task.split.held_out])
+    results = summary.describe(page, comparison, _MEASURES, snapshots.values[task.split.held_out])
     page.finding(
         f"POD reads all {task.widths[0]:,} entries. At this latent size its held-out error is {pod:.3g}."
     )
-    summary.draw(page, contest, _MEASURES, figures.Field.of_snapshots(snapshots))
-    study.save_model("sparse", contest.chosen.model)
-    study.save_model("dense", contest.dense.model)
+    summary.draw(page, comparison, _MEASURES, figures.Field.of_snapshots(snapshots))
+    study.save_model("sparse", comparison.chosen.model)
+    study.save_model("dense", comparison.dense.model)
     study.finish({**results, "pod_error": pod, "split": task.split._asdict()}, page)
 
 
@@ -63,7 +63,7 @@ def _dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE
     steps = settings.scaled(plan.choose_recipe()).steps
     defaults: dict[str, Any] = {"optimizer": "adam", "count": MEMBERS, "rate": None, "batch_size": None}
     result = fit_task(
-        task, Lineup(method=settings.method, steps=steps, seed=settings.seed, **defaults), execution
+        task, EnsembleSettings(method=settings.method, steps=steps, seed=settings.seed, **defaults), execution
     )
     if result.chosen is None:
         model = truncation((task.widths[1], *task.widths[1:]), settings.method, task.dtype)

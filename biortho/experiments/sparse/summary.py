@@ -1,4 +1,4 @@
-"""The tables, findings and records of a contest, which both studies share."""
+"""The tables, findings and records of a comparison, which both studies share."""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +9,8 @@ import torch
 
 from biortho.experiments.report import Report
 from biortho.experiments.sparse import figures
-from biortho.experiments.sparse.contest import METHODS, PENALTY_NAMES, Q_DEIM, Contest, Entry
-from biortho.training.fitting.accuracy import round_trip_error
+from biortho.experiments.sparse.comparison import METHODS, PENALTY_NAMES, Q_DEIM, Entry, RowComparison
+from biortho.fitting.accuracy import round_trip_error
 
 # Another seed moves an error by about this much.
 _TIE = 1.05
@@ -23,24 +23,26 @@ def narrowed(widths: Sequence[int], rows: int, spare: int = 8) -> tuple[int, ...
     return (n, *(min(width, widest) for width in hidden), latent)
 
 
-def describe(page: Report, contest: Contest, measures: dict[str, str], states: np.ndarray) -> dict[str, Any]:
+def describe(
+    page: Report, comparison: RowComparison, measures: dict[str, str], states: np.ndarray
+) -> dict[str, Any]:
     """Add the tables and findings, and return the records. The first of the `measures` is compared."""
-    chosen, (key, label) = contest.chosen, next(iter(measures.items()))
+    chosen, (key, label) = comparison.chosen, next(iter(measures.items()))
     assert chosen.model is not None
     n = chosen.model.widths[0]
     for measure, title in measures.items():
         rows = [
-            [name, *(_cell(contest.entries[name, count], measure) for count in contest.counts)]
+            [name, *(_cell(comparison.entries[name, count], measure) for count in comparison.counts)]
             for name in METHODS
         ]
-        rows.append([f"dense, all {n:,} rows", *[_cell(contest.dense, measure)] * len(contest.counts)])
-        header = ["", *(f"{count} rows" for count in contest.counts)]
+        rows.append([f"dense, all {n:,} rows", *[_cell(comparison.dense, measure)] * len(comparison.counts)])
+        header = ["", *(f"{count} rows" for count in comparison.counts)]
         page.table(f"Relative {title}", header, rows, printed=measure == key)
     page.text(
         "Every choice of rows is refitted from the same dense model by the same recipe, and the dense model "
         "gets those steps too. The exchange swaps the penalty's rows for ones that a regression prefers."
     )
-    for entry in contest.entries.values():
+    for entry in comparison.entries.values():
         if entry.failure:
             page.text(f"{entry.method}, {len(entry.rows)} rows: {entry.failure}.")
 
@@ -49,42 +51,42 @@ def describe(page: Report, contest: Contest, measures: dict[str, str], states: n
             int(chosen.model.outer_layer()[1].any(1).sum()),
             round_trip_error(chosen.model, states),
         )
-    error, dense = chosen.errors[key], contest.dense.errors[key]
+    error, dense = chosen.errors[key], comparison.dense.errors[key]
     ratio = error / dense if 0 < dense < math.inf else math.nan
-    comparison = f", {ratio:.2f} times the dense model's" if math.isfinite(ratio) else ""
+    against_dense = f", {ratio:.2f} times the dense model's" if math.isfinite(ratio) else ""
     page.finding(
         f"The saved encoder ({chosen.method}) reads {read} of {n:,} state entries. Its {label} is "
-        f"{error:.3g}{comparison}, and encode(decode(z)) differs from z by at most {round_trip:.1e}."
+        f"{error:.3g}{against_dense}, and encode(decode(z)) differs from z by at most {round_trip:.1e}."
     )
-    page.finding(_against_q_deim(contest, key))
+    page.finding(_against_q_deim(comparison, key))
     return {
         "widths": chosen.model.widths,
         "sparse": _record(chosen)
         | {"entries_read": read, "round_trip_error": round_trip, "ratio_to_dense": ratio},
-        "dense": _record(contest.dense) | {"rows": None},
-        "runs": [_record(entry) for entry in contest.entries.values()],
-        "paths": contest.paths,
+        "dense": _record(comparison.dense) | {"rows": None},
+        "runs": [_record(entry) for entry in comparison.entries.values()],
+        "paths": comparison.paths,
     }
 
 
-def draw(page: Report, contest: Contest, measures: dict[str, str], field: figures.Field) -> None:
+def draw(page: Report, comparison: RowComparison, measures: dict[str, str], field: figures.Field) -> None:
     page.heading("Rows")
-    page.figure(*figures.errors(contest, measures))
-    page.figure(*figures.rows(contest, field))
+    page.figure(*figures.errors(comparison, measures))
+    page.figure(*figures.rows(comparison, field))
     page.heading("The penalties' paths")
-    page.figure(*figures.paths(contest))
-    for path in contest.paths:
+    page.figure(*figures.paths(comparison))
+    for path in comparison.paths:
         if path.failure:
             page.text(
-                f"The {PENALTY_NAMES[path.penalty]} path did not get to {contest.counts[0]} rows: "
+                f"The {PENALTY_NAMES[path.penalty]} path did not get to {comparison.counts[0]} rows: "
                 f"{path.failure}. The counts that it missed have its largest rows."
             )
 
 
-def _against_q_deim(contest: Contest, key: str) -> str:
+def _against_q_deim(comparison: RowComparison, key: str) -> str:
     verdicts = []
-    for count in contest.counts:
-        pair = contest.best_penalized(count), contest.entries[Q_DEIM, count]
+    for count in comparison.counts:
+        pair = comparison.best_penalized(count), comparison.entries[Q_DEIM, count]
         ours, theirs = (entry.errors.get(key, math.inf) for entry in pair)
         outcome = "wins" if _TIE * ours < theirs else "loses" if _TIE * theirs < ours else "ties"
         verdicts.append(f"{outcome} at {count} rows ({ours:.3g} against {theirs:.3g})")

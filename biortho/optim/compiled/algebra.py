@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from biortho.compiling import compiled, register_bytes
+from biortho.kernels.jit import compiled, register_bytes
 from biortho.optim.compiled.lanes import BYTES, load, load_whole, plus_scaled, prefetch, store, zero
 
 # Two multipliers need eight independent sums to stay busy. Narrower registers split four into as many.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from biortho.compiling import compiled
+from biortho.kernels.jit import compiled
 from biortho.optim.compiled.algebra import combine, multiply
 from biortho.optim.compiled.sweeps import ROWS, removal
 

@@ -5,7 +5,7 @@ Each does all its work on a few rows while they are in the cache.
 
 import numpy as np
 
-from biortho.compiling import compiled
+from biortho.kernels.jit import compiled
 from biortho.optim.compiled.algebra import add_to_diagonal, combine, dot, invert, multiply
 
 ROWS = 64

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import biortho
-from biortho.experiments.cli import main
+from biortho.cli.main import main
 from biortho.experiments.reproduce.nonnormal import SYSTEM
 from biortho.rom import h2_error
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import biortho
+from biortho.cli.main import main
 from biortho.dynamics import VortexShedding, vortex_data
-from biortho.experiments.cli import main
 from biortho.experiments.reproduce import table
 from biortho.experiments.reproduce.cells import Choice, Outcome, Seed, choose
 from biortho.experiments.reproduce.findings import disagreements, findings
@@ -15,7 +15,8 @@ from biortho.experiments.reproduce.table_report import table_report
 from biortho.experiments.vortex_metrics import prediction_error
 from biortho.models import Samples
 from biortho.rom import EncoderROM
-from biortho.training import Recipe, kernel_engine
+from biortho.training import Recipe
+from biortho.training.engines import kernel_engine
 
 
 def reproduce(folder, options):

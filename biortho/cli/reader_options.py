@@ -1,0 +1,43 @@
+"""The options of the snapshot reader, for every command that takes a data file."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from biortho.io.snapshots import Snapshots
+
+# Each is the keyword of `read_snapshots` with the same name, which checks its value.
+_OPTIONS = {
+    "variable": ("NAME", "array to read; u,v stacks two, and 'run*' takes each match as a trajectory"),
+    "time_axis": ("AXIS", "rows, columns, an axis counted from 0, or arrays (each array is a snapshot)"),
+    "times": ("NAME", "vector or column that holds the times, or none"),
+    "trajectory_axis": ("AXIS", "axis that counts trajectories, or none"),
+    "trajectory_column": ("COLUMN", "column that names each row's trajectory, or none"),
+    "ignore_columns": ("A,B", "columns to leave out, by name or counted from 1"),
+    "delimiter": ("SIGN", "comma, semicolon, tab, space or a character"),
+    "decimal": ("SIGN", "point or comma"),
+    "encoding": ("NAME", "encoding of a text file, such as cp1251"),
+    "max_memory": ("SIZE", "largest array to read, such as 8GB (half of the memory)"),
+}
+
+
+def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options. The command adds the positional argument `file` itself."""
+    group = parser.add_argument_group("reading the file (needed only where it is ambiguous)")
+    for name, (metavar, text) in _OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+    group.add_argument("--header", choices=("yes", "no"), help="whether the first row names the columns")
+    group.add_argument("--skip-rows", type=int, default=0, metavar="N", help="lines to skip at the top")
+
+
+def read_from_arguments(arguments: argparse.Namespace, state_size: int | None = None) -> "Snapshots":
+    """Read `arguments.file`. The caller prints the notes."""
+    from biortho.io.snapshots import read_snapshots
+
+    return read_snapshots(
+        arguments.file,
+        header=None if arguments.header is None else arguments.header == "yes",
+        skip_rows=arguments.skip_rows,
+        state_size=state_size,
+        **{name: getattr(arguments, name) for name in _OPTIONS},
+    )

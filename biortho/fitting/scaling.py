@@ -1,0 +1,83 @@
+"""Units in which every variable of a stacked state counts, be it 1e6 or 1e-3 in size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
+
+from biortho.errors import InputError
+from biortho.fitting.checks import check_count
+from biortho.fitting.normalized import Normalized, mean_and_deviation
+from biortho.fitting.variables import detect_variables, norms
+
+ScalingChoice = str | int | Sequence[int]
+
+_ROUNDING = 1e-13  # What a float64 solver leaves where the true value is zero.
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """(x − center) / unit has mean zero and mean square norm one over the snapshots that set it.
+
+    Attributes:
+        variables: each entry's variable, numbered from 0. The entries of a variable share a unit.
+        deviation: each entry's standard deviation, in the data's units.
+    """
+
+    center: np.ndarray
+    unit: np.ndarray
+    variables: np.ndarray
+    deviation: np.ndarray
+
+    @property
+    def variable_count(self) -> int:
+        return int(self.variables.max()) + 1
+
+    @property
+    def faint_entries(self) -> int:
+        """How many entries vary a thousand times less than the largest of their variable."""
+        largest = np.zeros(self.variable_count)
+        np.maximum.at(largest, self.variables, self.deviation)
+        return int(((self.deviation > 0) & (self.deviation < 1e-3 * largest[self.variables])).sum())
+
+    def apply(self, data: np.ndarray, rows: np.ndarray) -> Normalized:
+        return Normalized(data, rows, self.center, self.unit)
+
+
+def choose_scaling(data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "auto") -> Scaling:
+    """Centre on the mean of `rows`, and give each variable the same share of the variance."""
+    center, deviation = mean_and_deviation(data, rows)
+    # An entry that moves by rounding alone must not be magnified.
+    signal = np.where(deviation > 4 * np.finfo(data.dtype).eps * np.abs(center), deviation, 0)
+    if isinstance(choice, str) and choice == "auto":
+        signal[signal < _ROUNDING * signal.max()] = 0
+        standardized = Normalized(data, rows, center, np.where(signal, signal, np.inf))
+        variables = detect_variables(standardized, signal)
+    else:
+        variables = _stated_variables(choice, len(center))
+    sizes = norms(signal, variables)
+    unit = np.where(sizes, sizes, sizes.max() or 1.0)[variables]
+    return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables, deviation)
+
+
+def _stated_variables(choice: ScalingChoice, n: int) -> np.ndarray:
+    if isinstance(choice, str) and choice in ("none", "entries"):
+        return np.arange(n) if choice == "entries" else np.zeros(n, int)
+    if isinstance(choice, Integral):
+        check_count("the number of variables in scaling", choice)
+        if n % int(choice):
+            raise InputError(f"scaling: a state of {n} entries does not divide into {choice} equal variables")
+        return np.arange(n) // (n // int(choice))
+    if not isinstance(choice, list | tuple | np.ndarray):
+        raise InputError(
+            f"scaling must be 'auto', 'none', 'entries', a number of variables or their sizes; got {choice!r}"
+        )
+    for size in choice:
+        check_count("a variable's size in scaling", size)
+    if sum(choice) != n:
+        raise InputError(
+            f"scaling: the variables' sizes add up to {sum(choice)}, but the state has {n} entries"
+        )
+    return np.repeat(np.arange(len(choice)), choice)

@@ -1,0 +1,176 @@
+"""Snapshots made ready for training: checked, split, scaled and compressed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from biortho.errors import InputError
+from biortho.fitting import checks, plan
+from biortho.fitting.accuracy import Errors, measure_errors
+from biortho.fitting.lifting import lifted, truncation
+from biortho.fitting.pod import Modes, leading_modes
+from biortho.fitting.scaling import Scaling, ScalingChoice, choose_scaling
+from biortho.fitting.split import Split, checked_split, split_snapshots
+from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
+from biortho.models.initialization import initialize_from_data
+from biortho.models.projae import ProjAE
+from biortho.models.samples import Samples
+
+_EXACT = 1e-6  # A relative error that gradient steps would not improve on.
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Train a `start` on `training` and `validation`, `lift` it to the data's units, and take its `errors`.
+
+    The samples have mean square norm about one, so a reconstruction loss is a squared relative error.
+
+    Attributes:
+        widths: those of a lifted model.
+        compressed: whether the samples are coordinates in the leading modes, or whole scaled states.
+    """
+
+    data: np.ndarray
+    split: Split
+    scaling: Scaling
+    modes: Modes
+    widths: tuple[int, ...]
+    dtype: torch.dtype
+    compressed: bool
+    widths_stated: bool
+
+    @cached_property
+    def training(self) -> Samples:
+        return self._samples(self.split.training)
+
+    @cached_property
+    def validation(self) -> Samples:
+        return self._samples(self.split.validation)
+
+    def start(self, method: str = "retraction", seed: int = 0, as_pod: bool = False) -> ProjAE:
+        """A model of the samples, with each layer from the SVD of its input. Both methods start alike.
+
+        With `as_pod`, it projects exactly as POD of the training snapshots does.
+        """
+        x = self._training_coordinates
+        widths = (x.shape[1], *self.widths[1:])
+        model = ProjAE(widths, method, alpha=plan.ALPHA, seed=seed, dtype=self.dtype, device="cpu")
+        initialize_from_data(model, x, seed=seed)
+        if as_pod:
+            _pass_leading_entries(model, seed)
+        return model if self.compressed else lifted(model, self._basis)
+
+    def lift(self, model: ProjAE) -> ProjAE:
+        """A model of the samples as a model of the snapshots."""
+        return lifted(model, self._basis if self.compressed else None, self.scaling)
+
+    def errors(self, model: Autoencoder) -> Errors:
+        """The errors of a model of the snapshots."""
+        return measure_errors(model, self.data, self.split, self.scaling)
+
+    def pod(
+        self,
+        widths: Sequence[int] | None = None,
+        method: str = "retraction",
+        dtype: torch.dtype = torch.float64,
+    ) -> ProjAE:
+        """POD of all snapshots that are not held out, as a model of the snapshots."""
+        inner = (widths or (self.widths[0], self.widths[-1]))[1:]
+        return lifted(
+            truncation((inner[0], *inner), method, dtype), self.modes.basis[:, : inner[0]], self.scaling
+        )
+
+    def pod_is_exact(self) -> bool:
+        """Whether POD's error is negligible, or only the data's rounding. Held-out snapshots do not count."""
+        offset = float(np.linalg.norm(self.scaling.center / self.scaling.unit))
+        return bool(self.modes.errors[self.widths[-1]] <= _EXACT + np.finfo(self.data.dtype).eps * offset)
+
+    def pod_validation_loss(self) -> float:
+        """The loss to beat: that of POD which, like a trained model, has only the training snapshots."""
+        x = self._training_coordinates
+        center = x.mean(0)
+        kept = torch.linalg.svd(x - center, full_matrices=False).Vh[: self.widths[-1]]
+        if not self.compressed:
+            basis = torch.from_numpy(self._basis)
+            center, kept = basis @ center, kept @ basis.mT
+        centred = self.validation.x.double() - center
+        return float((centred - centred @ kept.mT @ kept).square().sum(1).mean())
+
+    def held_out_pod_curve(self) -> np.ndarray:
+        """POD's centred error on the held-out snapshots, with 0, 1, 2, ... modes."""
+        scaled = self.scaling.apply(self.data, self.split.held_out)
+        coordinates, outside = scaled.times(self.modes.basis), 0.0
+        for rows, columns, tile in scaled.tiles():
+            outside += np.square(tile - coordinates[rows] @ self.modes.basis[columns].T).sum()
+        # Summing what is left out, from the smallest part on, does not cancel.
+        missed = np.cumsum(np.r_[outside, np.square(coordinates).sum(0)[::-1]])[::-1]
+        return np.sqrt(missed / (missed[0] or 1.0))
+
+    @property
+    def _basis(self) -> np.ndarray:
+        return self.modes.basis[:, : plan.mode_count(*self.widths[:2])]
+
+    @cached_property
+    def _training_coordinates(self) -> torch.Tensor:
+        return torch.from_numpy(self.scaling.apply(self.data, self.split.training).times(self._basis))
+
+    def _samples(self, rows: np.ndarray) -> Samples:
+        scaled = self.scaling.apply(self.data, rows)
+        if self.compressed:
+            return Samples(torch.from_numpy(scaled.times(self._basis)).to(self.dtype))
+        return Samples(torch.from_numpy(scaled.dense(np.dtype(f"f{self.dtype.itemsize}"))))
+
+
+def prepare(
+    snapshots: Any,
+    latent: int,
+    *,
+    widths: Sequence[int] | None = None,
+    scaling: ScalingChoice = "auto",
+    split: Split | None = None,
+    compress: bool = True,
+    dtype: torch.dtype | None = None,
+) -> Task:
+    """Check the arguments, which are those of `fit`, and set the task up. Held-out snapshots play no part."""
+    data = checks.checked_snapshots(snapshots)
+    count, n = data.shape
+    checks.check_latent(latent, n)
+    dtype = checks.checked_dtype(dtype, data)
+    stated = None if widths is None else checks.completed_widths(widths, n, latent)
+    split = split_snapshots(count) if split is None else checked_split(split, count)
+
+    units = choose_scaling(data, split.seen, scaling)
+    _check_range(units, dtype)
+    outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
+    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width))
+    chosen = stated or plan.choose_widths(modes.errors, n, latent)
+    return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
+
+
+@torch.no_grad()
+def _pass_leading_entries(model: ProjAE, seed: int) -> None:
+    """Let the inner layers mix the leading entries only among themselves, which the decoder undoes."""
+    latent, generator = model.widths[-1], seeded(seed)
+    for layer in biorthogonal_layers(model)[1:]:
+        pair = torch.eye(layer.n, layer.r, dtype=torch.float64)
+        mixing = torch.randn(latent, latent, generator=generator, dtype=torch.float64)
+        pair[:latent, :latent] = torch.linalg.qr(mixing).Q
+        layer.set_pair(pair, pair)
+        layer.offset().zero_()
+
+
+def _check_range(scaling: Scaling, dtype: torch.dtype) -> None:
+    limits = torch.finfo(dtype)
+    smallest, largest = (
+        float(scaling.unit.min()),
+        float(max(scaling.unit.max(), np.abs(scaling.center).max())),
+    )
+    if not limits.tiny < smallest <= largest < limits.max:
+        raise InputError(
+            f"the snapshots' sizes, {smallest:.1e} to {largest:.1e}, are beyond the range of {dtype}: "
+            "change their units or the dtype"
+        )

@@ -1,0 +1,1 @@
+"""Snapshot files in, fields out, and model files."""

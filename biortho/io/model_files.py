@@ -1,0 +1,87 @@
+"""Saving and loading models."""
+
+import os
+from typing import Any
+
+import scipy.sparse
+import torch
+
+from biortho import container
+from biortho.errors import InputError
+from biortho.files import write_atomically
+from biortho.models.autoencoder import Autoencoder, checked_widths
+from biortho.models.linear import LinearProjection
+from biortho.models.projae import ProjAE
+from biortho.models.standae import StandAE
+
+FORMAT = 1
+
+
+def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
+    """Write a ProjAE, StandAE or LinearProjection as safetensors. A failed write leaves an old file whole."""
+    content = {"class": type(model).__name__, "settings": _settings(model), "weights": model.state_dict()}
+    _check_finite(content["weights"], "the model cannot be saved")
+    write_atomically(path, container.pack(content, "model", FORMAT))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model that `save` wrote, on the CPU and in its own dtype. No code from the file is run."""
+    content = container.read(path, "model", FORMAT)
+    try:
+        model = _build(content["class"], content["settings"], content["weights"])
+        model.load_state_dict(content["weights"])
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}") from None
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: {' '.join(str(error).split())}") from None
+    _check_finite(content["weights"], f"{path} is damaged")
+    return model
+
+
+def _settings(model: Any) -> dict[str, Any]:
+    if type(model) is StandAE:
+        return {"widths": model.widths}
+    if type(model) is LinearProjection:
+        return {"widths": model.widths, "method": model.method}
+    if type(model) is not ProjAE:
+        raise InputError(
+            f"save takes a ProjAE, StandAE or LinearProjection, got {type(model).__name__}; "
+            f"store the state_dict of any other model"
+        )
+    constraint = None
+    if model.null_space is not None:
+        entries = model.null_space.matrix.tocoo()
+        constraint = {
+            "shape": [int(size) for size in entries.shape],
+            "rows": torch.tensor(entries.row, dtype=torch.int64),
+            "columns": torch.tensor(entries.col, dtype=torch.int64),
+            "values": torch.tensor(entries.data),
+        }
+    return model.settings() | {"constraint": constraint}
+
+
+def _build(name: str, settings: dict[str, Any], weights: dict[str, torch.Tensor]) -> Autoencoder:
+    widths = checked_widths(settings["widths"])
+    # Before anything is allocated for them.
+    if widths[0] * max(widths[1], settings.get("parameter_size", 0)) > sum(
+        map(torch.numel, weights.values())
+    ):
+        raise InputError(f"its weights are too few for the widths {list(widths)}")
+    common: dict[str, Any] = {"seed": 0, "dtype": weights["center"].dtype, "device": "cpu"}
+    if name == "StandAE":
+        return StandAE(widths, **common)
+    if name == "LinearProjection":
+        return LinearProjection(widths[0], widths[1], settings["method"], **common)
+    if name != "ProjAE":
+        raise InputError(f"it names the unknown model class {name!r}")
+    if (entries := settings["constraint"]) is not None:
+        places = (entries["rows"].numpy(), entries["columns"].numpy())
+        matrix = scipy.sparse.coo_array((entries["values"].numpy(), places), shape=tuple(entries["shape"]))
+        settings = settings | {"constraint": matrix}
+    return ProjAE(**settings, **common)
+
+
+def _check_finite(weights: Any, context: str) -> None:
+    for name, tensor in weights.items():
+        if not tensor.isfinite().all():
+            raise InputError(f"{context}: {name} contains NaN or infinity")

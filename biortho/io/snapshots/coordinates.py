@@ -1,0 +1,96 @@
+"""The vectors of times and positions that a file holds beside its snapshots."""
+
+import numpy as np
+
+from biortho.errors import InputError
+from biortho.io.snapshots import names
+from biortho.io.snapshots.entries import Entry
+from biortho.io.snapshots.memory import require_room
+from biortho.io.snapshots.request import NONE, Request
+from biortho.io.snapshots.wording import listed, quoted
+
+
+class Coordinates:
+    """Finds the coordinate vectors that belong to an array, by their names and lengths."""
+
+    def __init__(self, found: list[Entry], request: Request) -> None:
+        self._request = request
+        real = [entry for entry in found if entry.is_numeric and not entry.is_complex]
+        vectors = [entry for entry in real if entry.is_vector]
+        # The solution of a MATLAB ODE solver has its times in `x`.
+        self._solver_times = {entry.name[:-6] + "x" for entry in found if entry.name.endswith(".solver")}
+        self._space = _by_number([entry for entry in vectors if names.is_space(names.leaf(entry.name))])
+        if request.times in (None, NONE):
+            times = [entry for entry in vectors if self._looks_like_time(entry)]
+        else:
+            times = [entry for entry in vectors if request.times in (entry.name, names.leaf(entry.name))]
+            if not times:
+                others = (
+                    f"Its vectors are {listed(entry.describe() for entry in vectors)}." if vectors else ""
+                )
+                raise InputError(f"The file has no vector {quoted(str(request.times))} for --times. {others}")
+        self._all_times = set(times)
+        self._times = _by_number([] if request.times == NONE else times)
+
+    def is_time(self, entry: Entry) -> bool:
+        return entry in self._all_times
+
+    def time_vectors(self, array: Entry) -> list[Entry]:
+        return _near(array, self._times)
+
+    def time_axes(self, array: Entry) -> dict[int, Entry]:
+        """The axes that are as long as a vector of times, each with the closest such vector."""
+        axes: dict[int, Entry] = {}
+        for vector in self.time_vectors(array):
+            for axis in array.long_axes:
+                if array.shape[axis] == vector.size:
+                    axes.setdefault(axis, vector)
+        return axes
+
+    def space_axes(self, array: Entry, among: list[int]) -> dict[int, Entry]:
+        """Give each axis a vector of positions of its length, and each vector to one axis."""
+        vectors = _near(array, self._space)
+        axes: dict[int, Entry] = {}
+        for axis in among:
+            label = array.axis_labels[axis] if array.axis_labels else ""
+            fitting = [v for v in vectors if v.size == array.shape[axis] and v not in axes.values()]
+            if fitting := [v for v in fitting if not self.is_time(v) and self._is_ordered(v)]:
+                axes[axis] = min(fitting, key=lambda vector: names.leaf(vector.name) != label)
+        return axes
+
+    def load(self, vector: Entry) -> np.ndarray:
+        require_room(vector.describe(), 8 * vector.size, self._request.max_memory)
+        return vector.load().ravel()
+
+    def _looks_like_time(self, vector: Entry) -> bool:
+        name = names.leaf(vector.name)
+        if names.is_time(name) or vector.name in self._solver_times:
+            return True
+        return names.may_be_time(name) and self._is_ordered(vector)
+
+    def _is_ordered(self, vector: Entry) -> bool:
+        """A `y` or a `T` that goes up and down is a signal, not a coordinate."""
+        steps = np.diff(self.load(vector))
+        return bool(np.all(steps > 0) or (np.all(steps < 0) and names.is_space(names.leaf(vector.name))))
+
+
+def _by_number(vectors: list[Entry]) -> dict[tuple[float, ...], list[Entry]]:
+    groups: dict[tuple[float, ...], list[Entry]] = {}
+    for vector in vectors:
+        groups.setdefault(names.numbers_in(vector.name), []).append(vector)
+    return groups
+
+
+def _near(array: Entry, vectors: dict[tuple[float, ...], list[Entry]]) -> list[Entry]:
+    """`run2/u` goes with `run2/t`, else with `t`, and never with `run1/t`."""
+    numbers = names.numbers_in(array.name)
+    for count in range(len(numbers), -1, -1):
+        if group := [vector for vector in vectors.get(numbers[:count], ()) if vector is not array]:
+            return sorted(group, key=lambda vector: -_closeness(vector, array))
+    return []
+
+
+def _closeness(vector: Entry, array: Entry) -> int:
+    """A vector in the array's own group beats one above it, and that beats one in another group."""
+    group = vector.name[: max(vector.name.rfind("/"), vector.name.rfind(".")) + 1]
+    return len(group) if array.name.startswith(group) else -1

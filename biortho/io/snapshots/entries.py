@@ -1,0 +1,153 @@
+"""An array in a file: known by its header, and read in blocks straight into its final place."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from biortho.io.snapshots.wording import dimensions, quoted
+
+BLOCK_BYTES = 2**22
+
+Fill = Callable[[np.ndarray, np.ndarray | None], None]
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """`fill(real, imaginary)` writes the numbers into views of this shape, whatever their strides.
+
+    Something that is not an array of numbers has no `fill`, and `kind` says what it is.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009 (a dtype is immutable)
+    fill: Fill | None = None
+    kind: str = ""
+    axis_labels: tuple[str, ...] = ()
+    column_names: tuple[str, ...] = ()
+    remark: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.fill is not None and self.size > 0
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def long_axes(self) -> list[int]:
+        return [axis for axis, length in enumerate(self.shape) if length > 1]
+
+    @property
+    def is_vector(self) -> bool:
+        return self.is_numeric and len(self.long_axes) == 1
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.is_numeric and len(self.long_axes) > 1
+
+    @property
+    def precision(self) -> np.dtype:
+        """The narrower of float32 and float64 that holds these numbers."""
+        exact = np.can_cast(self.dtype, np.complex64 if self.is_complex else np.float32)
+        return np.dtype(np.float32 if exact else np.float64)
+
+    @property
+    def label(self) -> str:
+        return quoted(self.name) if self.name else "the array"
+
+    def describe(self) -> str:
+        if self.fill is None:
+            return f"{self.label} ({self.kind})"
+        return f"{self.label} ({self.kind + ' ' if self.kind else ''}{dimensions(self.shape)})"
+
+    def write_to(self, real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        assert self.fill is not None
+        if imaginary is not None and not self.is_complex:
+            imaginary[...] = 0
+        self.fill(real, imaginary if self.is_complex else None)
+
+    def load(self) -> np.ndarray:
+        array = np.empty(self.shape, np.complex128 if self.is_complex else np.float64)
+        self.write_to(array.real, array.imag if self.is_complex else None)
+        return array
+
+
+def holds_numbers(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc"
+
+
+def store(block: np.ndarray, real: np.ndarray, imaginary: np.ndarray | None, index: Any = ...) -> None:
+    real[index] = block.real
+    if imaginary is not None:
+        imaginary[index] = block.imag
+
+
+def in_memory(name: str, array: np.ndarray) -> Entry:
+    return Entry(name, array.shape, array.dtype, lambda real, imaginary: store(array, real, imaginary))
+
+
+def sparse(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> Entry:
+    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        matrix = load().tocoo()
+        matrix.sum_duplicates()
+        store(np.zeros(()), real, imaginary)
+        store(matrix.data, real, imaginary, matrix.coords)
+
+    return Entry(name, shape, dtype, fill, kind="sparse")
+
+
+def records(name: str, length: int, dtype: np.dtype, load: Callable[[], np.ndarray]) -> Entry:
+    """A vector of records whose fields are numbers is a table."""
+    fields = dtype.names or ()
+    if not all(holds_numbers(dtype[field]) for field in fields):
+        return Entry(name, kind="records that are not all numbers")
+
+    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        rows = load()
+        for column, field in enumerate(fields):
+            store(rows[field], real, imaginary, (slice(None), column))
+
+    common = np.result_type(*(dtype[field] for field in fields))
+    return Entry(name, (length, len(fields)), common, fill, kind="table", column_names=fields)
+
+
+def blocks(shape: tuple[int, ...], itemsize: int, step: int = 1) -> Iterator[tuple[Any, ...]]:
+    """Indices that cover an array in C order, in blocks that take a multiple of `step` rows."""
+    if not shape:
+        yield (...,)
+        return
+    row_bytes = max(math.prod(shape[1:]) * itemsize, 1)
+    if row_bytes > 4 * BLOCK_BYTES:
+        for row in range(shape[0]):
+            yield from ((row, *rest) for rest in blocks(shape[1:], itemsize))
+        return
+    rows = max(BLOCK_BYTES // (row_bytes * step), 1) * step
+    yield from ((slice(start, start + rows),) for start in range(0, shape[0], rows))
+
+
+def read_exactly(stream: Readable, size: int) -> bytes:
+    data = stream.read(size)
+    if len(data) < size:
+        raise EOFError("it ends in the middle of an array")
+    return data
+
+
+def copy_stream(stream: Readable, dtype: np.dtype, real: np.ndarray, imaginary: np.ndarray | None) -> None:
+    """Fill the views from raw numbers in C order."""
+    for index in blocks(real.shape, dtype.itemsize):
+        target = real[index]
+        block = np.frombuffer(read_exactly(stream, target.size * dtype.itemsize), dtype)
+        store(block.reshape(target.shape), real, imaginary, index)

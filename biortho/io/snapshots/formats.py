@@ -1,0 +1,86 @@
+"""Telling a file's format from its first bytes, whatever its name says."""
+
+import re
+from pathlib import Path
+
+from biortho.errors import InputError
+from biortho.io.snapshots.request import Request
+from biortho.io.snapshots.wording import listed, quoted
+
+NPY, NPZ, HDF5, TEXT = "NumPy .npy", "NumPy .npz", "HDF5", "text"
+MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"
+SUPPORTED = "The reader takes .npy, .npz, .mat, HDF5 and delimited text."
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A type code, two lengths, a complex flag and the length of a name, in either byte order.
+_V4_HEADER = rb"(?s)[\0-\x34]\0{3}.{8}[\0\1]\0{3}[^\0]\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[^\0]"
+_SUFFIXES = {
+    ".npy": (NPY,),
+    ".npz": (NPZ,),
+    ".mat": (MAT4, MAT5, MAT73),
+    **dict.fromkeys((".h5", ".hdf5", ".nc"), (HDF5,)),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".xls", ".xlsx"), (TEXT,)),
+}
+_FOREIGN = {
+    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded because it can run code. Use np.save",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file. Save the sheet as CSV",
+    rb"CDF[\x01\x02\x05]": "a netCDF-3 file. Convert it with `nccopy -k nc4`",
+    rb"PAR1|ARROW1": "a Parquet or Arrow file. Save the table as CSV or .npy",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|(?s:.{257})ustar": "an archive. Unpack it first",
+    rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8": "a document or an image",
+    rb'(?s:.{4})\0{4}\{"': "a safetensors file, such as a saved model, and holds no snapshots",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, as a failed download leaves",
+    rb"# Created by Octave": "in Octave's own text format. Save it with `save -v7`",
+    rb"%%MatrixMarket": "a Matrix Market file. Convert it with scipy.io.mmread and np.save",
+    rb'\s*(\{\s*"|\[\s*[\[{])': "JSON or a printed array. Use np.save or np.savetxt",
+}
+
+
+def detect_format(path: Path, request: Request) -> str:
+    _require_file(path)
+    with path.open("rb") as file:
+        head = file.read(4096 + len(_HDF5_SIGNATURE))
+    if not head:
+        raise InputError("The file is empty.")
+    found = _format_of(head, path.suffix.lower())
+    if found not in _SUFFIXES.get(path.suffix.lower(), (found,)):
+        request.note(f"Despite its name, this is a {found} file.")
+    return found
+
+
+def _format_of(head: bytes, suffix: str) -> str:
+    if head.startswith(b"\x93NUMPY"):
+        return NPY
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return NPZ
+    if any(head.startswith(_HDF5_SIGNATURE, start) for start in (0, 512, 1024, 2048, 4096)):
+        return MAT73 if head.startswith(b"MATLAB") else HDF5
+    if head.startswith(b"MATLAB 7.3 MAT-file"):
+        return MAT73
+    if head.startswith(b"MATLAB 5.0 MAT-file") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return MAT5
+    for signature, description in _FOREIGN.items():
+        if re.match(signature, head):
+            raise InputError(f"This is {description}. {SUPPORTED}")
+    if suffix == ".mat" and re.match(_V4_HEADER, head):
+        return MAT4
+    return TEXT
+
+
+def _require_file(path: Path) -> None:
+    if path.is_dir():
+        names = sorted(child.name for child in path.iterdir() if not child.name.startswith("."))
+        contents = f"It holds {listed(map(quoted, names), most=8)}" if names else "It is empty"
+        raise InputError(
+            f"This is a folder, not a file. {contents}. Name one file; to use several, save them together "
+            "with np.savez(file, run0=first, run1=second)."
+        )
+    if not path.exists():
+        from difflib import get_close_matches
+
+        siblings = [child.name for child in path.parent.iterdir()] if path.parent.is_dir() else []
+        similar = get_close_matches(path.name, siblings, n=1, cutoff=0.75)
+        raise InputError("No such file." + (f" Did you mean {quoted(similar[0])}?" if similar else ""))
+    if not path.is_file():
+        raise InputError("This is a pipe or a device, which cannot be read twice. Save the data to a file.")

@@ -1,0 +1,115 @@
+"""Where a text file's numbers begin, and what stands above them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from biortho.errors import InputError
+from biortho.io.snapshots.header import Header, find_header, is_numeric_header, is_units
+from biortho.io.snapshots.request import Request
+from biortho.io.snapshots.rows import Row, trimmed
+from biortho.io.snapshots.text_lines import Line
+from biortho.io.snapshots.wording import counted, listed, quoted
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`label_columns` hold text. `headings` are the lines above the numbers, which joined files repeat."""
+
+    first_line: int
+    width: int
+    label_columns: tuple[int, ...]
+    names: tuple[str, ...] | None
+    headings: frozenset[str]
+
+
+def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
+    rows = [row for line in sample if (row := Row(line, delimiter)).width]
+    width, numeric = _shape_of_body(rows)
+    if not numeric:
+        opening = f" It begins {quoted(sample[0].text)}." if sample else ""
+        raise InputError(f"The file holds no table of numbers.{opening}")
+    start = _first_data_row(rows, width, numeric)
+    header = None if request.header is False else find_header(rows[:start], rows[start], width, delimiter)
+    is_open = header is None or header.row.line.is_comment
+    if is_open and (is_numeric_header(rows[start:]) if request.header is None else request.header):
+        header = Header(rows[start], trimmed(rows[start].cells))
+        request.note(f"Took line {header.row.line.number} as a header; if it holds data, use --header no.")
+        start += 1
+    above, body = rows[:start], [row for row in rows[start:] if not row.line.is_comment]
+    if not body:
+        raise InputError("The file has a header and no rows below it.")
+    if delimiter == "," and not request.delimiter:
+        _require_plain_commas(above, body, width, request)
+    if skipped := [row.line.text.strip() for row in above if header is None or row is not header.row]:
+        texts = listed((quoted(text, 40) for text in skipped), most=4)
+        request.note(f"Skipped {counted(len(skipped), 'line')} above the numbers: {texts}.")
+    width = max(width, len(header.names)) if header else width
+    words = set().union(*(row.words for row in body))
+    return Layout(
+        body[0].line.number,
+        width,
+        tuple(column for column in sorted(words - numeric) if column < width),
+        (*header.names, *[""] * (width - len(header.names))) if header else None,
+        frozenset(row.line.text.strip() for row in above),
+    )
+
+
+def _shape_of_body(rows: list[Row]) -> tuple[int, set[int]]:
+    """The usual width of the rows that are rich in numbers, and their columns of numbers."""
+    counts = [len(row.numbers) for row in rows]
+    most = max(counts[len(counts) // 2 :], default=0) or max(counts, default=0)
+    rich = [row for row in rows if row.numbers and 2 * len(row.numbers) >= most]
+    # Lines such as "dt, 0.01" may outnumber the rows of a short table, but hold fewer numbers.
+    weights: Counter[int] = Counter()
+    for row in rich:
+        weights[row.width] += len(row.numbers)
+    width = max(weights, key=lambda width: (weights[width], width), default=0)
+    body = [row for row in rich if row.width == width]
+    words = Counter(column for row in body for column in row.words)
+    numbers = {column for row in body for column in row.numbers}
+    return width, {column for column in numbers if 2 * words[column] <= len(body)}
+
+
+def _first_data_row(rows: list[Row], width: int, numeric: set[int]) -> int:
+    """A row that might be damaged data counts as data, so that it is reported and not skipped."""
+    whole = (i for i, row in enumerate(rows) if row.width == width and numeric <= row.numbers)
+    start = next(whole, max(i for i, row in enumerate(rows) if row.numbers))
+    for index in range(start - 1, -1, -1):
+        row = rows[index]
+        if row.line.is_comment:
+            continue
+        if _may_be_data(row, width, numeric):
+            start = index
+        elif row.width >= width - 1 and not row.numbers:  # A header: all above it is a title.
+            below = (i for i in range(index + 1, start) if len(rows[i].numbers) > 1 and row.width == width)
+            return next(below, start)
+    return start
+
+
+def _may_be_data(row: Row, width: int, numeric: set[int]) -> bool:
+    words, numbers = row.words & numeric, row.numbers & numeric
+    if not words:
+        is_rule = all(re.fullmatch(r"-{3,}|\*{3,}|", cell) for cell in row.cells)
+        is_all_missing = row.width == width and not row.words and not is_rule and not is_units(row.cells)
+        return bool(numbers) or is_all_missing
+    if any(cell.endswith((":", "=")) for cell in row.cells):
+        return False
+    if min(numeric) in words and row.width != width:
+        return len(row.numbers) >= max(len(numeric) - 1, 3)  # Otherwise a setting, such as "dt, 0.01".
+    return len(numbers) >= len(words)
+
+
+def _require_plain_commas(above: list[Row], body: list[Row], width: int, request: Request) -> None:
+    """In 0,5,1,25 some of the commas may be decimal signs."""
+    if any(re.search(r'[."]', row.line.text) for row in body):
+        return
+    named = above[-1].width if above and not above[-1].line.is_comment else 0
+    has_padding = any(re.fullmatch(r"0\d+|-0", cell) for row in body for cell in row.cells)
+    if named != width and (has_padding or width == 2 * named or request.decimal == ","):
+        line = body[0].line
+        raise InputError(
+            f"The commas in {quoted(line.text)} on line {line.number} could separate columns (--delimiter "
+            "comma) or be decimal signs (--decimal comma). If they do both, save the file again with "
+            "semicolons between the columns."
+        )

@@ -1,0 +1,238 @@
+"""Which of a table's columns are times, trajectories and row numbers, and which are states."""
+
+import re
+from collections import Counter
+from datetime import datetime
+from unicodedata import normalize
+
+import numpy as np
+
+from biortho.errors import InputError
+from biortho.io.snapshots import cells, names, timing
+from biortho.io.snapshots.request import NONE, Request
+from biortho.io.snapshots.table import Table
+from biortho.io.snapshots.wording import quoted
+
+_DATE = re.compile(r"\d+([-/])\w+\1\d+([T ,].*)?|\d\d?\.\d\d?\.\d\d+( .*)?|\d+ [A-Za-z]+ \d+.*|\d+:\d\d.*")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+
+
+class Roles:
+    """Takes the columns that are not states out of `states`, and notes each."""
+
+    def __init__(self, table: Table, ignored: set[int], request: Request, has_times: bool) -> None:
+        self._table, self._request = table, request
+        self.states = [column for column in range(table.width) if column not in ignored]
+        self.trajectory = self._named(request.trajectory_column, "--trajectory-column")
+        self.time = self._named(request.times, "--times")
+        self.counter: int | None = None
+        self._refuse_summary_row()
+        self._drop_empty_columns()
+        if request.trajectory_column is None:
+            self._find_trajectory()
+        self._drop_counters()
+        if request.times is None and not has_times:
+            self._find_time()
+
+    def times(self) -> np.ndarray | None:
+        if self.time is None:
+            return None
+        if self.time not in self._table.labels:
+            self._table.require_finite([self.time])
+            return self._table.column(self.time).astype(np.float64)
+        seconds = _seconds(self._table.labels[self.time])
+        if seconds is None:
+            self._request.note("Its entries are neither numbers nor ISO dates, so the times are unknown.")
+        return seconds
+
+    def keys(self) -> np.ndarray | None:
+        """Each row's trajectory."""
+        if self.trajectory is None:
+            return None
+        if self.trajectory not in self._table.labels:
+            self._table.require_finite([self.trajectory])
+            return self._table.column(self.trajectory).copy()
+        labels = [normalize("NFC", label) for label in self._table.labels[self.trajectory]]
+        if "" in labels:
+            raise InputError(f"{self._table.place(labels.index(''), self.trajectory)} names no trajectory.")
+        counts = Counter(labels)
+        lone = [row for row, label in enumerate(labels) if counts[label] == 1]
+        if lone and self._request.trajectory_column is None:
+            raise InputError(
+                f"{self._table.place(lone[0], self.trajectory)} holds {quoted(labels[lone[0]])}, "
+                f"a trajectory of one row. Correct it, or use --trajectory-column {self.trajectory + 1}."
+            )
+        return np.array(labels)
+
+    def require_numbers(self) -> None:
+        """Leave out the columns of text, unless they may be numbers in a form that is not understood."""
+        table = self._table
+        for column in [column for column in self.states if column in table.labels]:
+            texts = table.labels[column]
+            suspects = (row for row, text in enumerate(texts) if _is_like_number(text))
+            row = next(suspects, 0 if self._request.variables else None)
+            if row is not None:
+                row = next((row for row, text in enumerate(texts) if text and not cells.is_number(text)), row)
+                raise InputError(
+                    f"{table.place(row, column)} holds {quoted(texts[row])}, which is not a number. "
+                    f"Correct the column, or leave it out with --ignore-columns {column + 1}."
+                )
+            self._take(column, "Left out {}, which holds text.")
+        if not self.states:
+            raise InputError("No column is left to be a state. See --times and --ignore-columns.")
+        table.require_finite(self.states)
+
+    def _named(self, name: str | None, option: str) -> int | None:
+        if name is None or name == NONE:
+            return None
+        column = self._table.find(name, option)
+        if column not in self.states:
+            raise InputError(
+                f"{option} names {self._table.describe(column)}, which another option has taken."
+            )
+        self.states.remove(column)
+        return column
+
+    def _take(self, column: int, sentence: str) -> int:
+        self.states.remove(column)
+        self._request.note(sentence.format(self._table.describe(column)))
+        return column
+
+    def _refuse_summary_row(self) -> None:
+        for column, texts in self._table.labels.items():
+            if _SUMMARY.fullmatch(texts[-1]) and texts[-1] != texts[0]:
+                place = self._table.place(len(texts) - 1, column)
+                raise InputError(
+                    f"{place} holds {quoted(texts[-1])}, so the row is a summary and no snapshot. "
+                    "Remove it, or start its line with #."
+                )
+
+    def _drop_empty_columns(self) -> None:
+        table = self._table
+        for column in self.states[:]:
+            is_blank = not table.name(column) and table.flaws.get((0, column), "x").strip() == ""
+            if is_blank and np.isnan(table.column(column)).all():
+                self._take(column, "Left out {}, which is empty.")
+
+    def _find_trajectory(self) -> None:
+        table = self._table
+        named = [column for column in self.states if names.is_trajectory(table.name(column))]
+        found = [column for column in named if column in table.labels or _repeats(table.column(column))]
+        if not found and not self._fits_as_it_is():
+            found = self._constant_between_restarts()
+        if found:
+            sentence = "Took {} to name the trajectories (see --trajectory-column)."
+            self.trajectory = self._take(found[0], sentence)
+
+    def _constant_between_restarts(self) -> list[int]:
+        """One of the first two columns, if it changes just where the other one's times start again."""
+        table, pair = self._table, self.states[:2]
+        for key, clock in (pair, pair[::-1]) if len(self.states) > 2 else ():
+            keys = np.array(table.labels[key]) if key in table.labels else table.column(key)
+            changes, times = keys[1:] != keys[:-1], table.column(clock)
+            is_like_id = key in table.labels or (not table.name(key) and _repeats(keys))
+            is_time = names.is_time(table.name(clock)) or timing.is_clock(times)
+            if is_like_id and is_time and changes.any() and np.array_equal(changes, times[1:] < times[:-1]):
+                return [key]
+        return []
+
+    def _drop_counters(self) -> None:
+        for column in self.states[:3]:
+            if len(self.states) > 1 and self._is_counter(column):
+                self.counter = self._take(column, "Left out {}, which numbers the rows.")
+
+    def _is_counter(self, column: int) -> bool:
+        values, name = self._table.column(column), self._table.name(column)
+        if not np.array_equal(values, np.round(values)):
+            return False
+        if names.is_counter(name):
+            return names.is_index(name) or timing.is_clock(values) or timing.counts_rows(values)
+        if column != self.states[0]:
+            return False
+        if self._table.names is not None and not name:  # pandas' index.
+            return True
+        return timing.counts_rows(values) and self._is_time_after(column)
+
+    def _is_time_after(self, column: int) -> bool:
+        table = self._table
+        if len(self.states) < 3 or names.is_time(table.name(column)) or self._fits_as_it_is():
+            return False
+        if table.names:
+            return any(map(names.is_time, table.names))
+        return self.time is not None or (
+            self._is_clock(self.states[1]) and not self._is_clock(self.states[2])
+        )
+
+    def _find_time(self) -> None:
+        table = self._table
+        keep = f"--times {NONE} keeps it as a state"
+        named = [column for column in self.states if names.is_time(table.name(column))]
+        named = named or [c for c in self.states if names.may_be_time(table.name(c)) and self._is_clock(c)]
+        if named:
+            self._take_named_time(named)
+        elif len(self.states) > 1 and not self._fits_as_it_is():
+            first = self.states[0]
+            if reason := self._looks_like_time(first):
+                self.time = self._take(first, f"Took {{}} as the times, because it {reason}; {keep}.")
+            elif timing.rises(table.column(first)):
+                self._request.note(
+                    f"Kept {table.describe(first)} as a state; if it is time, use --times {first + 1}."
+                )
+
+    def _take_named_time(self, named: list[int]) -> None:
+        table = self._table
+        best = min(named, key=lambda column: (column in table.labels, not self._is_clock(column)))
+        steps = np.diff(table.column(best))
+        falls = np.count_nonzero(steps < 0)
+        if self.trajectory is None and len(steps) > 3 and len(steps) / 3 < falls < len(steps):
+            raise InputError(
+                f"By its name, {table.describe(best)} holds times, but they go up and down. Use --times "
+                f"{best + 1} if the rows are out of order, or --times {NONE} if it is a state."
+            )
+        self.time = self._take(best, "The times are in {}.")
+        for column in named:
+            if column != best and self._is_clock(column):
+                self._take(column, "Left out {}, which also holds times.")
+
+    def _looks_like_time(self, column: int) -> str | None:
+        table = self._table
+        values, name = table.column(column), table.name(column)
+        if column in table.labels:
+            return "holds dates" if _seconds(table.labels[column]) is not None else None
+        if name and not name.isdecimal() and names.is_space(names.leaf(name)):
+            return None
+        if name and names.family(name) == names.family(table.name(self.states[1])) and not name.isdecimal():
+            return None  # One of a1, a2, a3.
+        if timing.is_clock(values):
+            return None if all(map(self._is_clock, self.states[1:])) else "rises in equal steps"
+        is_spare = self._request.state_size == len(self.states) - 1 or (table.names is not None and not name)
+        from_zero = len(values) > 10 and all(timing.rises(run) and run[0] == 0 for run in timing.runs(values))
+        if from_zero or (is_spare and bool(np.all(np.diff(values) > 0))):
+            return "only rises"
+        return None
+
+    def _is_clock(self, column: int) -> bool:
+        return timing.is_clock(self._table.column(column))
+
+    def _fits_as_it_is(self) -> bool:
+        parts = 2 if np.iscomplexobj(self._table.values) else 1
+        return self._request.state_size == parts * len(self.states)
+
+
+def _is_like_number(text: str) -> bool:
+    """Such as `1.5 m`, `(396)` or `$12`, and unlike `run1` or a date."""
+    return re.match(r"\W*\d", text) is not None and not _DATE.fullmatch(text)
+
+
+def _repeats(values: np.ndarray) -> bool:
+    """Whether the values are whole numbers that come more than once, as a trajectory's number does."""
+    return np.array_equal(values, np.round(values)) and 2 * len(np.unique(values)) <= len(values)
+
+
+def _seconds(texts: list[str]) -> np.ndarray | None:
+    """ISO dates, as seconds after the first."""
+    try:
+        moments = [datetime.fromisoformat(text) for text in texts]
+        return np.array([(moment - moments[0]).total_seconds() for moment in moments])
+    except (ValueError, TypeError):
+        return None

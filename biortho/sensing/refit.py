@@ -1,0 +1,73 @@
+"""Training on fixed rows. Every choice of rows goes through the same steps from the same dense model."""
+
+import copy
+from contextlib import suppress
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from biortho.errors import InputError
+from biortho.manifolds import SingularError
+from biortho.models.losses import RVPLoss
+from biortho.models.projae import ProjAE
+from biortho.sensing.reduced_space import fits_a_reduced_space, space_in_span, space_of_entries
+from biortho.sensing.snapshots import Snapshots
+from biortho.sensing.starts import Start, kinked_start, smooth_start
+from biortho.training.ensemble import Member, Run, train_ensemble
+from biortho.training.recipe import Execution, Recipe
+
+# Kinks in Φ spoil a reduced model, so they must lower the loss by this factor to be taken.
+_KINK_PRICE = 4.0
+
+
+class BlindRowsError(InputError):
+    """No encoder of these rows can undo the model's decoder."""
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The better of a run's start and end, by the validation loss on whole states."""
+
+    model: ProjAE
+    validation_loss: float
+    run: Run
+
+
+def refit(snapshots: Snapshots, rows: Tensor, recipe: Recipe, seed: int, execution: Execution) -> Refit:
+    """Train the model on `rows`, starting from a regression. With all rows, it simply trains on."""
+    start = smooth_start(snapshots, rows)
+    best = None if start is None else _trained(snapshots, rows, start, recipe, seed, execution)
+    poor = best is None or best.validation_loss > _KINK_PRICE * snapshots.dense_loss
+    # The RVP loss would see the kinks through f, and a reduced space hides them from it.
+    if poor and not isinstance(snapshots.problem.loss, RVPLoss) and (start := kinked_start(snapshots, rows)):
+        kinked = _trained(snapshots, rows, start, recipe, seed, execution)
+        if best is None or (kinked and _KINK_PRICE * kinked.validation_loss < best.validation_loss):
+            best = kinked
+    if best is None:
+        raise BlindRowsError(
+            f"these {len(rows)} rows do not see all {snapshots.model.widths[1]} directions of the outer "
+            "layer; choose other rows, or more"
+        )
+    return best
+
+
+def _trained(
+    snapshots: Snapshots, rows: Tensor, start: Start, recipe: Recipe, seed: int, execution: Execution
+) -> Refit | None:
+    """Rows that barely see Φ need so large a Ψ that a change of coordinates may leave the pair singular."""
+    problem, space = snapshots.problem, None
+    if fits_a_reduced_space(start.model, problem.loss):
+        space = space_in_span(snapshots, start) if start.smooth else space_of_entries(snapshots, rows)
+        if space.basis.shape[1] == len(space.basis):
+            space = None
+    try:
+        member = Member(start.model if space is None else space.reduce(start.model), recipe, seed)
+    except SingularError:
+        return None
+    small = problem if space is None else space.problem(problem)
+    (run,) = train_ensemble([member], small.loss, small.training, small.validation, execution)
+    models = [copy.deepcopy(start.model)]
+    with suppress(SingularError):
+        models.insert(0, run.model if space is None else space.lift(run.model))
+    refits = (Refit(model, snapshots.validation_loss(model), run) for model in models)
+    return min(refits, key=lambda result: result.validation_loss)

@@ -1,0 +1,1 @@
+"""The engines that take a run's steps: plain torch, and the kernels."""
