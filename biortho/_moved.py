@@ -23,6 +23,7 @@ MODULES = {
     "training.fitting": "fitting",
     "training.fitting.driver": "fitting.pipeline",
     "training.fitting.lineup": "fitting.members",
+    "training.fitting.task": "fitting.task fitting.pipeline",
     "training.sparsifying": "sensing",
     "training.sparsifying.driver": "sensing.sparse_encoder",
     "training.sparsifying.frames": "sensing.reduced_space",

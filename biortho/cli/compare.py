@@ -75,8 +75,8 @@ def _vortex(args: argparse.Namespace) -> tuple["Case", "Recipe", tuple[float, ..
 
 def _snapshots(args: argparse.Namespace, study: "Study") -> tuple["Case", "Recipe", tuple[float, ...]]:
     from biortho.experiments.compare import snapshots
+    from biortho.fitting.pipeline import prepare
     from biortho.fitting.plan import choose_recipe
-    from biortho.fitting.task import prepare
 
     data = read_from_arguments(args)
     for note in data.notes:

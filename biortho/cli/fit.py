@@ -40,8 +40,7 @@ def run(args: argparse.Namespace) -> None:
     with open_study(args) as study:
         from biortho.experiments import fit_report
         from biortho.fitting.members import MEMBERS, EnsembleSettings
-        from biortho.fitting.pipeline import fit_task
-        from biortho.fitting.task import prepare
+        from biortho.fitting.pipeline import fit_task, prepare
 
         ensemble = EnsembleSettings(
             method=args.method,

@@ -45,7 +45,7 @@ def add_method_argument(group: Any) -> None:
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `biortho.fit` and of `fitting.task.prepare` that the options stand for."""
+    """The keyword arguments of `biortho.fit` and of `fitting.pipeline.prepare` that the options stand for."""
     import torch
 
     dtype = args.dtype and getattr(torch, args.dtype)

@@ -1,16 +1,18 @@
-"""`fit`: set the task up, train an ensemble on it, and keep the best."""
+"""`fit`, step by step: check, split, scale, compress; then train, choose, lift, measure."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
+from biortho.fitting import checks, plan
 from biortho.fitting.accuracy import round_trip_error
 from biortho.fitting.members import MEMBERS, EnsembleSettings
+from biortho.fitting.pod import leading_modes
 from biortho.fitting.result import FitResult
-from biortho.fitting.scaling import ScalingChoice
-from biortho.fitting.split import Split
-from biortho.fitting.task import Task, prepare
+from biortho.fitting.scaling import ScalingChoice, choose_scaling
+from biortho.fitting.split import Split, checked_split, split_snapshots
+from biortho.fitting.task import Task
 from biortho.models.losses import ReconstructionLoss
 from biortho.training.ensemble import Run, train_ensemble
 from biortho.training.recipe import Execution
@@ -68,17 +70,56 @@ def fit(
     return fit_task(task, ensemble, execution)
 
 
+def prepare(
+    snapshots: Any,
+    latent: int,
+    *,
+    widths: Sequence[int] | None = None,
+    scaling: ScalingChoice = "auto",
+    split: Split | None = None,
+    compress: bool = True,
+    dtype: torch.dtype | None = None,
+) -> Task:
+    """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part."""
+    # 1. Check.
+    data = checks.checked_snapshots(snapshots)
+    count, n = data.shape
+    checks.check_latent(latent, n)
+    dtype = checks.checked_dtype(dtype, data)
+    stated = None if widths is None else checks.completed_widths(widths, n, latent)
+
+    # 2. Split.
+    split = split_snapshots(count) if split is None else checked_split(split, count)
+
+    # 3. Scale.
+    units = choose_scaling(data, split.seen, scaling)
+    units.check_range(dtype)
+
+    # 4. Compress to the leading POD modes, whose singular values suggest the widths.
+    outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
+    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width))
+    chosen = stated or plan.choose_widths(modes.errors, n, latent)
+    return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
+
+
 def fit_task(task: Task, ensemble: EnsembleSettings, execution: Execution | None) -> FitResult:
-    """Train the members, unless POD is exact."""
+    """The steps from training on."""
+    # 5. Train, unless POD is exact.
     runs: list[Run] = []
     if not task.pod_is_exact():
         members = ensemble.members(task)
         runs = train_ensemble(members, ReconstructionLoss(), task.training, task.validation, execution)
+
+    # 6. Choose on the validation snapshots.
     chosen = _best_run(runs, task)
+
+    # 7. Lift to the data's units.
     if chosen is None:
         model = task.pod(task.widths if task.widths_stated else None, ensemble.method, task.dtype)
     else:
         model = task.lift(runs[chosen].model)
+
+    # 8. Measure.
     return FitResult(
         model=model,
         errors=task.errors(model),

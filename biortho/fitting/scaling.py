@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
+import torch
 from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 
 from biortho.errors import InputError
@@ -44,6 +45,16 @@ class Scaling:
 
     def apply(self, data: np.ndarray, rows: np.ndarray) -> Normalized:
         return Normalized(data, rows, self.center, self.unit)
+
+    def check_range(self, dtype: torch.dtype) -> None:
+        """Raise an `InputError` if a model of this dtype cannot hold the centre and the units."""
+        limits = torch.finfo(dtype)
+        smallest, largest = float(self.unit.min()), float(max(self.unit.max(), np.abs(self.center).max()))
+        if not limits.tiny < smallest <= largest < limits.max:
+            raise InputError(
+                f"the snapshots' sizes, {smallest:.1e} to {largest:.1e}, are beyond the range of {dtype}: "
+                "change their units or the dtype"
+            )
 
 
 def choose_scaling(data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "auto") -> Scaling:

@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 
-from biortho.errors import InputError
-from biortho.fitting import checks, plan
+from biortho.fitting import plan
 from biortho.fitting.accuracy import Errors, measure_errors
 from biortho.fitting.lifting import lifted, truncation
-from biortho.fitting.pod import Modes, leading_modes
-from biortho.fitting.scaling import Scaling, ScalingChoice, choose_scaling
-from biortho.fitting.split import Split, checked_split, split_snapshots
+from biortho.fitting.pod import Modes
+from biortho.fitting.scaling import Scaling
+from biortho.fitting.split import Split
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
 from biortho.models.initialization import initialize_from_data
 from biortho.models.projae import ProjAE
@@ -125,32 +123,6 @@ class Task:
         return Samples(torch.from_numpy(scaled.dense(np.dtype(f"f{self.dtype.itemsize}"))))
 
 
-def prepare(
-    snapshots: Any,
-    latent: int,
-    *,
-    widths: Sequence[int] | None = None,
-    scaling: ScalingChoice = "auto",
-    split: Split | None = None,
-    compress: bool = True,
-    dtype: torch.dtype | None = None,
-) -> Task:
-    """Check the arguments, which are those of `fit`, and set the task up. Held-out snapshots play no part."""
-    data = checks.checked_snapshots(snapshots)
-    count, n = data.shape
-    checks.check_latent(latent, n)
-    dtype = checks.checked_dtype(dtype, data)
-    stated = None if widths is None else checks.completed_widths(widths, n, latent)
-    split = split_snapshots(count) if split is None else checked_split(split, count)
-
-    units = choose_scaling(data, split.seen, scaling)
-    _check_range(units, dtype)
-    outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
-    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width))
-    chosen = stated or plan.choose_widths(modes.errors, n, latent)
-    return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
-
-
 @torch.no_grad()
 def _pass_leading_entries(model: ProjAE, seed: int) -> None:
     """Let the inner layers mix the leading entries only among themselves, which the decoder undoes."""
@@ -161,16 +133,3 @@ def _pass_leading_entries(model: ProjAE, seed: int) -> None:
         pair[:latent, :latent] = torch.linalg.qr(mixing).Q
         layer.set_pair(pair, pair)
         layer.offset().zero_()
-
-
-def _check_range(scaling: Scaling, dtype: torch.dtype) -> None:
-    limits = torch.finfo(dtype)
-    smallest, largest = (
-        float(scaling.unit.min()),
-        float(max(scaling.unit.max(), np.abs(scaling.center).max())),
-    )
-    if not limits.tiny < smallest <= largest < limits.max:
-        raise InputError(
-            f"the snapshots' sizes, {smallest:.1e} to {largest:.1e}, are beyond the range of {dtype}: "
-            "change their units or the dtype"
-        )

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from biortho.fitting.normalized import Normalized, mean_and_deviation
+from biortho.fitting.pipeline import prepare
 from biortho.fitting.plan import choose_widths
 from biortho.fitting.pod import leading_modes
 from biortho.fitting.split import split_snapshots
-from biortho.fitting.task import prepare
 from biortho.models import ReconstructionLoss
 
 

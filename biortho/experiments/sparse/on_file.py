@@ -10,8 +10,8 @@ from biortho.experiments.study import Study
 from biortho.fitting import plan
 from biortho.fitting.lifting import lifted, truncation
 from biortho.fitting.members import MEMBERS, EnsembleSettings
-from biortho.fitting.pipeline import fit_task
-from biortho.fitting.task import Task, prepare
+from biortho.fitting.pipeline import fit_task, prepare
+from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
 from biortho.models.losses import ReconstructionLoss
 from biortho.models.projae import ProjAE
