@@ -1,11 +1,13 @@
 """Import paths and names of earlier releases, which lead to where those things are now."""
 
 import sys
+from collections.abc import Callable
+from functools import wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 # An old module, and the modules that hold its names now. A package's entry also covers its other modules.
 MODULES = {
@@ -51,6 +53,22 @@ NAMES = {
     "hold_contest": "compare_rows",
     "run_contest": "run_comparison",
 }
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def old_keywords(**renamed: str) -> Callable[[Function], Function]:
+    """Let a function take each old keyword in place of the present one that it names."""
+
+    def decorate(function: Function) -> Function:
+        @wraps(function)
+        def translated(*args: Any, **keywords: Any) -> Any:
+            old = {renamed[name]: keywords.pop(name) for name in renamed if name in keywords}
+            return function(*args, **keywords, **old)
+
+        translated.old_keywords = renamed  # type: ignore[attr-defined]
+        return cast(Function, translated)
+
+    return decorate
 
 
 def homes(module: str) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from biortho._moved import old_keywords
 from biortho.fitting import checks, plan
 from biortho.fitting.accuracy import round_trip_error
 from biortho.fitting.members import MEMBERS, EnsembleSettings
@@ -102,6 +103,7 @@ def prepare(
     return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
 
 
+@old_keywords(lineup="ensemble")
 def fit_task(task: Task, ensemble: EnsembleSettings, execution: Execution | None) -> FitResult:
     """The steps from training on."""
     # 5. Train, unless POD is exact.

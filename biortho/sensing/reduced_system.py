@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from biortho._moved import old_keywords
 from biortho.dynamics.polynomial import Polynomial
 from biortho.dynamics.system import System
 from biortho.rom.assembly import degree_of, monomial_count, project_terms
@@ -31,6 +32,7 @@ class Coordinates(Protocol):
 class ReducedSystem(System):
     """f is right in the coordinates that the encoder reads. The loss never sees the others."""
 
+    @old_keywords(frame="space")
     def __init__(self, system: System, polynomial: Polynomial | None, space: Coordinates) -> None:
         self._system, self._space, self._terms = system, space, None
         self._to_smooth = space.basis.mT @ space.smooth

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from biortho._moved import old_keywords
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, new_figure
 from biortho.experiments.sparse.comparison import METHODS, PENALTY_NAMES, RowComparison
@@ -35,6 +36,7 @@ class Field:
         return cls(snapshots.trajectories()[0], grid[0] if grid and along else None)
 
 
+@old_keywords(contest="comparison")
 def errors(comparison: RowComparison, measures: dict[str, str]) -> tuple[Figure, str]:
     """The first measure twice: whole, and close up where the best methods part."""
     figure, (whole, close) = new_figure(1, 2)
@@ -69,6 +71,7 @@ def errors(comparison: RowComparison, measures: dict[str, str]) -> tuple[Figure,
     )
 
 
+@old_keywords(contest="comparison")
 def rows(comparison: RowComparison, field: Field) -> tuple[Figure, str]:
     chosen = {name: comparison.entries[name, comparison.rows].rows.numpy() for name in METHODS}
     if field.shape is not None:
@@ -99,6 +102,7 @@ def rows(comparison: RowComparison, field: Field) -> tuple[Figure, str]:
     )
 
 
+@old_keywords(contest="comparison")
 def paths(comparison: RowComparison) -> tuple[Figure, str]:
     figure, panels = new_figure(1, 3)
     if not any(path.counts for path in comparison.paths):

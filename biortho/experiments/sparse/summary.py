@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from biortho._moved import old_keywords
 from biortho.experiments.report import Report
 from biortho.experiments.sparse import figures
 from biortho.experiments.sparse.comparison import METHODS, PENALTY_NAMES, Q_DEIM, Entry, RowComparison
@@ -23,6 +24,7 @@ def narrowed(widths: Sequence[int], rows: int, spare: int = 8) -> tuple[int, ...
     return (n, *(min(width, widest) for width in hidden), latent)
 
 
+@old_keywords(contest="comparison")
 def describe(
     page: Report, comparison: RowComparison, measures: dict[str, str], states: np.ndarray
 ) -> dict[str, Any]:
@@ -69,6 +71,7 @@ def describe(
     }
 
 
+@old_keywords(contest="comparison")
 def draw(page: Report, comparison: RowComparison, measures: dict[str, str], field: figures.Field) -> None:
     page.heading("Rows")
     page.figure(*figures.errors(comparison, measures))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 
+from biortho._moved import old_keywords
 from biortho.dynamics.burgers import Burgers
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError
@@ -89,6 +90,7 @@ def run(
     return timings
 
 
+@old_keywords(laps="timings")
 def describe(page: Report, timings: Timings, latent: int) -> None:
     full, sparse, galerkin = (timings.entries[name] for name in (FULL, SPARSE, GALERKIN))
     assert full.seconds and sparse.seconds
