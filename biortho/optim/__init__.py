@@ -3,7 +3,15 @@
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import NonFiniteGradientError
 from biortho.optim.lbfgs import RiemannianLBFGS
+from biortho.optim.muon import RiemannianMuon
 from biortho.optim.proximal import proximal_step
 from biortho.optim.sgd import RiemannianSGD
 
-__all__ = ["NonFiniteGradientError", "RiemannianAdam", "RiemannianLBFGS", "RiemannianSGD", "proximal_step"]
+__all__ = [
+    "NonFiniteGradientError",
+    "RiemannianAdam",
+    "RiemannianLBFGS",
+    "RiemannianMuon",
+    "RiemannianSGD",
+    "proximal_step",
+]
