@@ -27,6 +27,13 @@ class Burgers(System):
     """wₜ + (w²/2)ₓ = ν wₓₓ + u cos(πx/2) on (−1, 1), with w = 0 at both ends and one optional input u.
 
     The state is w at n evenly spaced inner points. The differences are central, of second order.
+
+    Attributes:
+        n: the number of grid points, at least 3.
+        viscosity: ν, which sets the width of the shock.
+
+    Raises:
+        InputError: if n is too small, or the viscosity is not positive and finite.
     """
 
     n: int = 1024
@@ -40,9 +47,11 @@ class Burgers(System):
 
     @cached_property
     def grid(self) -> np.ndarray:
+        """The positions (n,) of the state's entries."""
         return np.linspace(-1, 1, self.n + 2)[1:-1]
 
     def f(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """dw/dt (..., n) at states x (..., n) and inputs u (..., 1). Other shapes raise `InputError`."""
         self._check_sizes(x, u)
         diffusion, advection = self._weights
         left, right = torch.nn.functional.pad(x, (1, 1)).unfold(-1, self.n, 2).unbind(-2)
@@ -50,6 +59,7 @@ class Burgers(System):
         return velocity if u is None else velocity + u * x.new_tensor(self._forcing)
 
     def polynomial(self) -> Polynomial:
+        """The linear and quadratic terms of `f`."""
         diffusion, advection = self._weights
         points, one = np.arange(self.n), self.n + 1
         terms: list[tuple[Any, ...]] = [
@@ -66,7 +76,14 @@ class Burgers(System):
         return Polynomial(self.n, 1, rows.astype(int), coefficients, factors.astype(int))
 
     def initial_conditions(self, amplitude: ArrayLike, drift: ArrayLike = 0.0) -> Tensor:
-        """The states −amplitude·sin(πx) + drift·cos(πx/2). Each steepens to a shock that the drift moves."""
+        """The states −amplitude·sin(πx) + drift·cos(πx/2). Each steepens to a shock that the drift moves.
+
+        Args:
+            amplitude, drift: numbers, or arrays that broadcast to one shape (...).
+
+        Returns:
+            States (..., n) in float64.
+        """
         wave = np.multiply.outer(amplitude, -np.sin(np.pi * self.grid))
         return torch.from_numpy(wave + np.multiply.outer(drift, self._forcing))
 
@@ -79,9 +96,21 @@ class Burgers(System):
     def simulate(
         self, x0: Tensor | ArrayLike, dt: float, steps: int, u: Signal = None, tolerance: float = 1e-7
     ) -> Trajectories:
-        """As `biortho.dynamics.simulate`, but by LSODA: RK4 would need steps below 1 / (ν n²).
+        """Integrate by LSODA, an adaptive solver for stiff systems. RK4 would need steps below 1 / (ν n²).
 
-        The input is read at every half step, and joined by straight lines.
+        Args:
+            x0: starts (K, n), or one start (n,).
+            dt: the time between snapshots.
+            steps: the number of snapshots after the start.
+            u: the input, as in `biortho.dynamics.simulate`. It is read at every half step, and joined by
+                straight lines.
+            tolerance: the solver's relative and absolute tolerance.
+
+        Returns:
+            Trajectories in float64, with x of shape (K, steps + 1, n).
+
+        Raises:
+            InputError: if a shape is wrong, or the solver fails, as on a grid too coarse for the shock.
         """
         start = as_batch(x0, "x0").double()
         times, stages = time_grid(dt, steps, start), sample_inputs(u, dt, steps, start)
@@ -95,7 +124,7 @@ class Burgers(System):
         return Trajectories(times, torch.from_numpy(states), stages[:, ::2], u_midpoint=stages[:, 1::2])
 
     def ivp_function(self, t: float, x: np.ndarray) -> np.ndarray:
-        """f without input, in NumPy, for scipy's solvers."""
+        """f (n,) at one state x (n,) without input, in NumPy, for scipy's solvers."""
         diffusion, advection = self._weights
         linear, flux = diffusion * x, advection * x * x
         velocity = -2 * linear

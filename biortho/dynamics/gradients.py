@@ -15,10 +15,16 @@ from biortho.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class GradientSamples:
-    """States x (S, n), with a gradient (S, n), a weight (S,) and parameters q (S, p) for each.
+    """Gradients of future outputs at S states. They show to which changes of state the outputs respond.
 
     Averages are weighted: Σ weight·g gᵀ / Σ weight estimates the mean of dFᵀdF, where F maps a
     state to its outputs now and over the next `horizon` steps.
+
+    Attributes:
+        x: states (S, n).
+        gradient: a gradient (S, n) at each.
+        weight: their weights (S,).
+        q: the parameters (S, p) of their trajectories, or None.
     """
 
     x: Tensor
@@ -34,6 +40,20 @@ def sample_gradients(
 
     Every state that an adjoint passes gives a sample, provided that `horizon` steps of the
     trajectory follow it. The adjoint is the exact one of the RK4 step, with the same inputs.
+
+    Args:
+        system: its `f` and `g` must be differentiable by autograd.
+        trajectories: K trajectories of that system, at times close enough for one RK4 step each.
+        horizon: how many steps ahead the outputs are read.
+        draws: adjoint runs per trajectory.
+        seed: that of the random times and directions.
+
+    Returns:
+        At most K·draws·(horizon + 1) samples, in the trajectories' dtype.
+
+    Raises:
+        InputError: if the horizon is longer than the trajectories, the times are uneven, or a gradient
+            cannot be taken or is not finite.
     """
     x, stages = trajectories.x.detach(), trajectories.stage_inputs()
     _check_settings(trajectories, horizon, draws)

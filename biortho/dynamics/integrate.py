@@ -20,10 +20,17 @@ Signal = Tensor | ArrayLike | Callable[[float], Any] | None
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """K trajectories at the N evenly spaced times t.
+    """K trajectories at the same N evenly spaced times.
 
-    States x are (K, N, n), inputs u (K, N, m) and a model's parameters q (K, p). `u_midpoint`
-    (K, N - 1, m) holds the inputs halfway through each step; without it they are interpolated.
+    Attributes:
+        t: times (N,).
+        x: states (K, N, n).
+        u: inputs (K, N, m), or None.
+        q: each trajectory's parameters (K, p) for a parameter-dependent model, or None.
+        u_midpoint: the inputs (K, N - 1, m) halfway through each step. Without it they are interpolated.
+
+    Raises:
+        InputError: if the shapes do not agree.
     """
 
     t: Tensor
@@ -64,7 +71,17 @@ class Trajectories:
 
 
 def rk4_step(f: VectorField, x: Tensor, dt: float, u: Tensor | tuple[Tensor, ...] | None = None) -> Tensor:
-    """One step of dx/dt = f(x, u). u is held, or is a tuple of its start, midpoint and end."""
+    """One step of the classical Runge-Kutta method for dx/dt = f(x, u). Differentiable.
+
+    Args:
+        f: the right-hand side, such as a system's `f`.
+        x: states (..., n).
+        dt: the length of the step.
+        u: inputs (..., m) that are held, or a tuple of those at the step's start, midpoint and end.
+
+    Returns:
+        The states (..., n) after the step.
+    """
     start, midpoint, end = u if isinstance(u, tuple) else (u, u, u)
     k1 = f(x, start)
     k2 = f(x.add(k1, alpha=dt / 2), midpoint)
@@ -91,12 +108,25 @@ def simulate(
     u: Signal = None,
     q: Tensor | ArrayLike | None = None,
 ) -> Trajectories:
-    """Integrate the system from the states x0, (K, n) or (n,), with RK4.
+    """Integrate a system with fixed steps of the classical Runge-Kutta method (RK4).
 
-    u is a function of t that returns (m,) or (K, m), which is evaluated at RK4's own stage times;
-    or samples (steps + 1, m) or (K, steps + 1, m), which are joined by straight lines; or a
-    constant (m,) or (K, 1, m). q, (p,) or (K, p), labels the trajectories for a
-    parameter-dependent model. `f` sees only u: pass parameters to it as constant inputs.
+    Args:
+        system: the equations.
+        x0: starts (K, n), or one start (n,). Their dtype and device are kept; integers become float64.
+        dt: the time step.
+        steps: the number of steps.
+        u: a function of t that returns (m,) or (K, m), which is evaluated at RK4's own stage times;
+            or samples (steps + 1, m) or (K, steps + 1, m), which are joined by straight lines;
+            or a constant (m,) or (K, 1, m).
+        q: parameters (p,) or (K, p), which label the trajectories for a parameter-dependent model.
+            `f` sees only u: pass parameters to it as constant inputs.
+
+    Returns:
+        Trajectories with x of shape (K, steps + 1, n), from t = 0.
+
+    Raises:
+        InputError: if an argument has a wrong shape or is not finite, if `f` or `g` fails on a batch,
+            or if the states stop being finite.
     """
     start = as_batch(x0, "x0")
     times = time_grid(dt, steps, start)

@@ -19,8 +19,13 @@ _MOST_TERMS = 10_000
 class LinearSystem(System):
     """dx/dt = Ax + Bu, y = Cx. The matrices may be sparse, and are kept dense in float64.
 
-    A vector stands for the one column of B or the one row of C. Without B there are no inputs,
-    and without C the output is the state.
+    Args:
+        a: A, of shape (n, n).
+        b: B, of shape (n, m), or its one column (n,). Without it there are no inputs.
+        c: C, of shape (outputs, n), or its one row (n,). Without it the output is the state.
+
+    Raises:
+        InputError: if the shapes do not agree, or an entry is complex or not finite.
     """
 
     def __init__(self, a: Any, b: Any = None, c: Any = None) -> None:
@@ -39,10 +44,12 @@ class LinearSystem(System):
         self._observes_state = c is None
 
     def f(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """Ax + Bu at states x (..., n) and inputs u (..., m). No input means zero input."""
         drift = x @ self.a.to(x).mT
         return drift if u is None else drift + u @ self.b.to(x).mT
 
     def g(self, x: Tensor) -> Tensor:
+        """The outputs Cx (..., outputs) at states x (..., n)."""
         return x if self._observes_state else x @ self.c.to(x).mT
 
     @property
@@ -50,6 +57,7 @@ class LinearSystem(System):
         return self._observes_state and type(self).g is LinearSystem.g
 
     def polynomial(self) -> Polynomial | None:
+        """The nonzero entries of A and B as terms, or None if a matrix product is faster."""
         matrix = torch.cat([self.a, self.b], dim=1)
         if type(self).f is not LinearSystem.f or matrix.count_nonzero() > _MOST_TERMS:
             return None
@@ -57,20 +65,47 @@ class LinearSystem(System):
         return Polynomial.from_terms(len(self.a), self.b.shape[1], terms)
 
     def impulse_response(self, dt: float, steps: int) -> Trajectories:
-        """One trajectory per input, each from its column of B."""
+        """One trajectory per input, each from its column of B.
+
+        Args:
+            dt, steps: the length and the number of RK4's steps.
+
+        Returns:
+            Trajectories with x of shape (m, steps + 1, n).
+
+        Raises:
+            InputError: if the system has no B, or the states stop being finite.
+        """
         if not self.b.numel():
             raise InputError("An impulse response needs inputs, and this system has no B.")
         return simulate(self, self.b.mT, dt, steps)
 
     def frequency_response(self, omega: Tensor | ArrayLike) -> Tensor:
-        """C(iωI - A)⁻¹B, of shape (frequencies, outputs, inputs)."""
+        """The transfer function C(iωI - A)⁻¹B.
+
+        Args:
+            omega: angular frequencies, of any shape. They are flattened.
+
+        Returns:
+            A complex tensor (frequencies, outputs, m).
+        """
         a, b, c = (matrix.to(torch.complex128) for matrix in (self.a, self.b, self.c))
         identity = torch.eye(len(a)).to(a)
         frequencies = as_real(omega, "omega").flatten().tolist()
         return torch.stack([c @ torch.linalg.solve(1j * w * identity - a, b) for w in frequencies])
 
     def projected(self, phi: Tensor, psi: Tensor) -> "LinearSystem":
-        """The Petrov-Galerkin model (ΨᵀAΦ, ΨᵀB, CΦ), for a pair with ΨᵀΦ = I."""
+        """The Petrov-Galerkin model (ΨᵀAΦ, ΨᵀB, CΦ).
+
+        Args:
+            phi, psi: matrices (n, r) with ΨᵀΦ = I.
+
+        Returns:
+            A system with r states, and the same inputs and outputs.
+
+        Raises:
+            InputError: if either has another shape.
+        """
         phi, psi = _dense(phi, "Φ"), _dense(psi, "Ψ")
         if phi.ndim != 2 or phi.shape != psi.shape or len(phi) != len(self.a):
             raise InputError(

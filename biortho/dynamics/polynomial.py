@@ -14,9 +14,19 @@ MAX_DEGREE = 3
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """f[rows[t]] is the sum over terms t of coefficients[t] * prod(v[factors[t]]).
+    """A right-hand side f of degree at most three, as a list of T terms. `from_terms` builds one.
 
-    Here v = [x, u, 1], so index `states + inputs` is the constant that pads terms of low degree.
+    Term t adds `coefficients[t] * prod(v[factors[t]])` to `f[rows[t]]`. Here v = (x, u, 1), so the index
+    `states + inputs` is the constant that pads terms of low degree.
+
+    Attributes:
+        states, inputs: the lengths of x and u.
+        rows: the entry of f (T,) to which each term adds.
+        coefficients: the terms' coefficients (T,).
+        factors: each term's indices (T, 3) into v.
+
+    Raises:
+        InputError: if the shapes do not agree, or an index is out of range.
     """
 
     states: int
@@ -45,7 +55,16 @@ class Polynomial:
     def from_terms(
         cls, states: int, inputs: int, terms: Iterable[tuple[int, float, Sequence[int]]]
     ) -> "Polynomial":
-        """Build from (row, coefficient, indices into [x, u]): (2, 5.0, (0, 0)) is f₂ += 5 x₀²."""
+        """Build a polynomial term by term.
+
+        Args:
+            states, inputs: the lengths of x and u.
+            terms: triples of a row, a coefficient and indices into (x, u). So (2, 5.0, (0, 0)) is
+                f₂ += 5 x₀². Terms with the same row add up.
+
+        Raises:
+            InputError: if a term has more than three factors, or an index is out of range.
+        """
         rows, coefficients, factors = [], [], []
         for row, coefficient, indices in terms:
             if len(indices) > MAX_DEGREE:

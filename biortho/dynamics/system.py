@@ -13,11 +13,23 @@ _BATCH_HINT = "States come in batches of shape (..., n): write x[..., 0], not x[
 
 
 class System(ABC):
-    """A dynamical system. Subclass it and write `f` in torch; adjoints come from autograd."""
+    """A dynamical system dx/dt = f(x, u) with outputs y = g(x).
+
+    Subclass it and write `f` in torch, for batches of states and in the dtype of x. Derivatives and
+    adjoints come from autograd. Overriding `g` and `polynomial` is optional.
+    """
 
     @abstractmethod
     def f(self, x: Tensor, u: Tensor | None) -> Tensor:
-        """The time derivative (..., n) at states x (..., n) and inputs u (..., m) or None."""
+        """The time derivative of the state.
+
+        Args:
+            x: states (..., n).
+            u: inputs (..., m), or None if there are none.
+
+        Returns:
+            dx/dt, with the shape and dtype of x.
+        """
 
     def g(self, x: Tensor) -> Tensor:
         """The outputs (..., outputs) at states x (..., n). By default the whole state."""
@@ -35,7 +47,11 @@ class System(ABC):
 
 @torch.no_grad()
 def check_system(system: System, x: Tensor, u: Tensor | None) -> None:
-    """Try `f` and `g` on a few of the states x (K, n), with inputs u (K, m), and name any fault."""
+    """Try `f` and `g` on a few of the states x (K, n), with inputs u (K, m) or None.
+
+    Raises:
+        InputError: if `system` is no `System`, or `f` or `g` fails or returns a wrong shape or dtype.
+    """
     if not isinstance(system, System):
         raise InputError(f"Expected an instance of a subclass of System, got {system!r}.")
     # A batch whose size is neither 1 nor n, so that mixed-up axes cannot pass by coincidence.

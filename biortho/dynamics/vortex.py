@@ -23,6 +23,11 @@ class VortexShedding(System):
     """The mean-field model of a cylinder wake by Noack et al. (2003). It has no inputs.
 
     dx₁/dt = μx₁ - ωx₂ + ax₁x₃,  dx₂/dt = ωx₁ + μx₂ + ax₂x₃,  ε dx₃/dt = x₁² + x₂² - x₃.
+
+    Attributes:
+        mu, omega: the growth rate and the angular frequency of small oscillations.
+        a: how strongly the shift x₃ of the mean flow changes that growth.
+        epsilon: the time in which x₃ relaxes. The smaller, the faster states reach the slow manifold.
     """
 
     mu: float = 0.1
@@ -31,12 +36,14 @@ class VortexShedding(System):
     epsilon: float = 0.1
 
     def f(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """dx/dt (..., 3) at states x (..., 3). u is ignored."""
         x1, x2, x3 = x.unbind(-1)
         growth = self.mu + self.a * x3
         shift = (x1 * x1 + x2 * x2 - x3) / self.epsilon
         return torch.stack([growth * x1 - self.omega * x2, self.omega * x1 + growth * x2, shift], dim=-1)
 
     def polynomial(self) -> Polynomial | None:
+        """The linear and quadratic terms of `f`."""
         if type(self).f is not VortexShedding.f:
             return None  # A subclass with other dynamics must not inherit these coefficients.
         rate = 1 / self.epsilon
@@ -54,7 +61,15 @@ class VortexShedding(System):
         return Polynomial.from_terms(3, 0, terms)
 
     def slow_manifold(self, x12: Tensor, order: int = 4) -> Tensor:
-        """The points (..., 3) of the slow manifold above x12 (..., 2), to the given order in ε."""
+        """Points of the slow manifold, the invariant surface x₃ = h(x₁, x₂) that trajectories approach.
+
+        Args:
+            x12: the coordinates x₁ and x₂, of shape (..., 2).
+            order: the highest power of ε in the series for h.
+
+        Returns:
+            States (..., 3).
+        """
         s = np.polynomial.Polynomial([0.0, 1.0])
         h = [s]
         for k in range(order):
@@ -77,7 +92,21 @@ class DataSets(NamedTuple):
 
 
 def vortex_data(name: str = "coarse", seed: int = 0) -> DataSets:
-    """The paper's "coarse" or "fine" data set, in float64. One seed gives both the same test set."""
+    """The trajectories of `VortexShedding` on which the paper trains, validates and tests.
+
+    Each has 200 steps of 0.1, in float64. Training starts lie on a grid in the cube of side 2 about the
+    origin. As many validation starts, and 1,000 test starts, are uniform in that cube.
+
+    Args:
+        name: "coarse" for a grid of 6³ starts, or "fine" for 10³.
+        seed: that of the random starts. One seed gives both grids the same test set.
+
+    Returns:
+        The `training`, `validation` and `test` trajectories, each with x of shape (K, 201, 3).
+
+    Raises:
+        InputError: for any other name.
+    """
     if name not in GRIDS:
         raise InputError(f"The data set must be 'coarse' or 'fine', got {name!r}.")
     axis = torch.from_numpy(GRIDS[name])

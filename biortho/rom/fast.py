@@ -34,6 +34,8 @@ class FastROM(ABC):
     """The encoder ROM of `model` and `system`, evaluated without the whole f.
 
     Args:
+        model: a trained ProjAE. Its weights are copied.
+        system: the full equations.
         inputs: the length of u. By default that of the system's polynomial, or else zero.
         q: the parameters of a model whose biases depend on some.
     """
@@ -75,23 +77,34 @@ class FastROM(ABC):
         """dz/dt at one state. Both arguments are checked, contiguous and float64."""
 
     def encode(self, x: Any) -> Any:
-        """The codes of states x (..., n). Here and below, a tensor gives a tensor, and all else an array."""
+        """The codes (..., r) of states x (..., n). A tensor gives a tensor, and all else an array."""
         states = vectors(x, self.state_size, "x")
         outer = (states[..., self._rows] - self._bias[self._rows]) @ self._psi[self._rows]
         z = self._kernels.encode_all(*self._layers, np.ascontiguousarray(outer.reshape(-1, outer.shape[-1])))
         return like(x, z.reshape(*states.shape[:-1], self.latent_size))
 
     def decode(self, z: Any) -> Any:
-        """The states of codes z (..., r)."""
+        """The states (..., n) of codes z (..., r). A tensor gives a tensor, and all else an array."""
         return like(z, self._outer(vectors(z, self.latent_size, "z")) @ self._decoder)
 
     def output(self, z: Any) -> Any:
-        """The system's outputs g at codes z (..., r)."""
+        """The system's outputs g (..., outputs) at codes z (..., r)."""
         codes = vectors(z, self.latent_size, "z")
         return like(z, self._outputs(codes, self.decode(codes)))
 
     def rhs(self, z: Any, u: Any = None) -> Any:
-        """dz/dt at codes z (..., r) and inputs u (..., m). No input means zero input."""
+        """The latent velocity dz/dt.
+
+        Args:
+            z: codes (..., r).
+            u: inputs (..., m). No input means zero input.
+
+        Returns:
+            dz/dt (..., r) in float64: a tensor if z is one, and otherwise an array.
+
+        Raises:
+            InputError: if a shape is wrong, or u is given to a ROM that was built without inputs.
+        """
         codes = vectors(z, self.latent_size, "z")
         inputs = self._no_input if u is None else self._checked_input(u)
         if codes.ndim == inputs.ndim == 1:
@@ -106,7 +119,17 @@ class FastROM(ABC):
     def ivp_function(
         self, u: Callable[[float], Any] | None = None
     ) -> Callable[[float, np.ndarray], np.ndarray]:
-        """`fun(t, z)` for scipy's `solve_ivp`, under the input u(t)."""
+        """The latent dynamics for scipy's `solve_ivp`.
+
+        Args:
+            u: a function of t that returns the inputs (m,), if there are any.
+
+        Returns:
+            `fun(t, z)`, which takes an array (r,), or (r, k) as with `vectorized=True`.
+
+        Raises:
+            InputError: if u is not a function.
+        """
         if u is not None and not callable(u):
             raise InputError("u must be a function of t, such as `lambda t: [0.5]`")
 
@@ -120,7 +143,23 @@ class FastROM(ABC):
     def forecast(
         self, x0: Tensor | ArrayLike, dt: float, steps: int, u: Signal = None, *, bound: float | None = None
     ) -> FastForecast:
-        """As `EncoderROM.forecast`, with the same RK4 steps."""
+        """Encode the starts, integrate with the same RK4 steps as `EncoderROM`, and decode.
+
+        Args:
+            x0: starts (K, n), or one start (n,).
+            dt: the time step.
+            steps: the number of steps.
+            u: the inputs, as in `biortho.dynamics.simulate`.
+            bound: a trajectory has blown up once an entry of its state exceeds this. By default a million
+                times the largest entry of x0, of u, or 1.
+
+        Returns:
+            K trajectories at steps + 1 times, in float64. Besides `blew_up`, `left_domain` (K,) marks
+                those that left a surrogate's box.
+
+        Raises:
+            InputError: if an argument has a wrong shape or is not finite.
+        """
         start = np.atleast_2d(vectors(x0, self.state_size, "x0"))
         size = np.abs(start).max(initial=1.0)
         if start.ndim != 2 or not len(start) or not np.isfinite(size):

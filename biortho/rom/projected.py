@@ -37,9 +37,14 @@ class Reducer(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Latent states z, states x and outputs y, each (K, N, size), at the times t (N,).
+    """What a ROM predicts for K starts at N times.
 
-    A trajectory marked in `blew_up` (K,) is NaN from the step at which it did.
+    Attributes:
+        t: times (N,).
+        z: latent states (K, N, r).
+        x: states (K, N, n).
+        y: outputs (K, N, outputs).
+        blew_up: a flag (K,) for each trajectory that did. It is NaN from that step on.
     """
 
     t: Tensor
@@ -50,7 +55,13 @@ class Forecast:
 
 
 class ProjectedROM(ABC):
-    """The dynamics of `system` in the latent space of `model`, at the model's parameters q."""
+    """The dynamics of a system in the latent space of a model.
+
+    Args:
+        model: an autoencoder or a linear projection from n states to r. It is not copied.
+        system: the full equations.
+        q: parameters (p,), or (K, p) for K starts, if the model's biases depend on some.
+    """
 
     def __init__(self, model: Reducer, system: System, q: Tensor | ArrayLike | None = None) -> None:
         self.model = model
@@ -77,10 +88,21 @@ class ProjectedROM(ABC):
         *,
         bound: float | None = None,
     ) -> Forecast:
-        """Encode x0, (K, n) or (n,), and integrate with RK4. u is as in `simulate`.
+        """Encode the starts, integrate the latent dynamics with RK4, and decode.
 
-        A trajectory has blown up once an entry of its state exceeds `bound`, which by default is
-        a million times the largest entry of x0, of u, or 1.
+        Args:
+            x0: starts (K, n), or one start (n,).
+            dt: the time step.
+            steps: the number of steps.
+            u: the inputs, as in `biortho.dynamics.simulate`.
+            bound: a trajectory has blown up once an entry of its state exceeds this. By default a million
+                times the largest entry of x0, of u, or 1.
+
+        Returns:
+            K trajectories at steps + 1 times, in the model's dtype. A blow-up is marked, not raised.
+
+        Raises:
+            InputError: if an argument has a wrong shape or is not finite, or `f` or `g` fails on a batch.
         """
         start = as_batch(x0, "x0").to(self.model.dtype)
         if bound is not None and not bound > 0:
@@ -109,7 +131,14 @@ class ProjectedROM(ABC):
     def ivp_function(
         self, u: Callable[[float], Any] | None = None
     ) -> Callable[[float, np.ndarray], np.ndarray]:
-        """`fun(t, z)` for scipy's `solve_ivp`, for a model on the CPU with its present weights."""
+        """The latent dynamics for scipy's `solve_ivp`, for a model on the CPU with its present weights.
+
+        Args:
+            u: a function of t that returns the inputs (m,), if there are any.
+
+        Returns:
+            `fun(t, z)`, which takes an array (r,) and returns dz/dt in float64.
+        """
         maps, dtype = self._maps(), self.model.dtype
 
         @torch.no_grad()
@@ -122,7 +151,15 @@ class ProjectedROM(ABC):
 
 
 class EncoderROM(ProjectedROM):
-    """Projects the velocity along the encoder's fibres: dz/dt = d encode(x) f(x, u), x = decode(z)."""
+    """The ROM that projects the system's velocity along the encoder's fibres, the states of equal code.
+
+    dz/dt = d encode(x) f(x, u) at x = decode(z). It calls the whole `f`, so its cost grows with n.
+
+    Args:
+        model: an autoencoder or a linear projection from n states to r. It is not copied.
+        system: the full equations.
+        q: parameters (p,), or (K, p) for K starts, if the model's biases depend on some.
+    """
 
     def _velocity(self, maps: Maps, z: Tensor, u: Tensor | None) -> Tensor:
         x = maps.decode(z)
@@ -130,7 +167,15 @@ class EncoderROM(ProjectedROM):
 
 
 class DecoderROM(ProjectedROM):
-    """Projects the velocity orthogonally: dz/dt minimizes ‖d decode(z) dz/dt - f(x, u)‖."""
+    """The ROM that projects the system's velocity orthogonally on the decoder's manifold.
+
+    dz/dt minimizes ‖d decode(z) dz/dt - f(x, u)‖ at x = decode(z). The encoder only gives the first code.
+
+    Args:
+        model: an autoencoder or a linear projection from n states to r. It is not copied.
+        system: the full equations.
+        q: parameters (p,), or (K, p) for K starts, if the model's biases depend on some.
+    """
 
     def _velocity(self, maps: Maps, z: Tensor, u: Tensor | None) -> Tensor:
         r = z.shape[-1]

@@ -15,6 +15,8 @@ class SparseROM(FastROM):
     """Decodes only the neighbours of the encoder's rows, so dz/dt costs the same at any n.
 
     Args:
+        model: a trained ProjAE, usually from `sparsify`. Its weights are copied.
+        system: the full equations.
         stencil: f at single rows. A system that gives its `polynomial` needs none, and then runs compiled.
             Either is checked against the system's f.
         inputs: the length of u. By default that of the system's polynomial, or else zero.
@@ -22,6 +24,9 @@ class SparseROM(FastROM):
 
     Attributes:
         rows, neighbours: the state entries that the encoder reads, and those that f reads there.
+
+    Raises:
+        InputError: if there is neither a stencil nor a polynomial, or the one given does not match f.
     """
 
     def __init__(

@@ -30,6 +30,8 @@ class SurrogateROM(FastROM):
     about the codes, where forecasts run. Outside the box `rhs` raises, and `forecast` marks `left_domain`.
 
     Args:
+        model: a trained ProjAE. Its weights are copied.
+        system: the full equations.
         states: states (..., n) that cover the region of interest, such as the training trajectories.
         input_range: the lowest and the highest u, each of shape (m,), if there are inputs.
         tolerance: the largest relative root mean square error of dz/dt, and of each output.
@@ -37,10 +39,14 @@ class SurrogateROM(FastROM):
         margin: the box reaches this share of the codes' extent beyond them.
         max_samples: the most evaluations of f for one interpolant.
         q: the parameters of a model whose biases depend on some.
+        seed: that of the check points, and of the radial basis functions' centres.
 
     Attributes:
         lower, upper: the box's corners, as [z, u].
         error, samples: the error that was reached, and the size of the interpolant.
+
+    Raises:
+        InputError: if `max_samples` do not reach the tolerance, or f or g is not finite in the box.
     """
 
     _is_bounded = True

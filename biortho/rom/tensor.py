@@ -20,12 +20,17 @@ class TensorROM(FastROM):
     Either way they are checked against f. The encoder may be dense.
 
     Args:
+        model: a trained ProjAE. Its weights are copied.
+        system: the full equations.
         inputs: the length of u. By default that of the system's polynomial, or else zero.
         q: the parameters of a model whose biases depend on some.
         max_bytes: the most memory that assembly may take.
 
     Attributes:
         degree: that of f.
+
+    Raises:
+        InputError: if f is no such polynomial, or the tensors need more than `max_bytes`.
     """
 
     def __init__(
