@@ -35,18 +35,23 @@ MODULES = {
     "experiments.commands": "cli",
     "experiments.commands.common": "cli.study_options",
     "experiments.compare.contest": "experiments.compare.protocol",
+    "experiments.reproduce.cells": "experiments.reproduce.evaluation",
     "experiments.snapshots": "io.snapshots",
     "experiments.sparse.contest": "experiments.sparse.comparison",
     "experiments.sparse.race": "experiments.sparse.timing",
 }
 # An old name in one of those modules, and its name now.
 NAMES = {
+    "Choice": "SelectedErrors",
     "Contest": "RowComparison",
     "Frame": "ReducedSpace",
     "Lap": "Timing",
     "Laps": "Timings",
     "Lineup": "EnsembleSettings",
+    "Outcome": "CellResult",
+    "Seed": "SeedErrors",
     "SystemInFrame": "ReducedSystem",
+    "choose": "best_seed",
     "fits_a_frame": "fits_a_reduced_space",
     "frame_in_span": "space_in_span",
     "frame_of_entries": "space_of_entries",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from biortho.experiments.reproduce.cells import Outcome
+from biortho.experiments.reproduce.evaluation import CellResult
 from biortho.experiments.reproduce.protocol import LOSSES, MODELS, Cell
 
 ORACLE_LIMITS = {"rvp": 1.1, "gap": 1.2}
@@ -34,7 +34,7 @@ class Disagreement:
     seeds_above: int
 
 
-def findings(outcomes: Mapping[Cell, Outcome], oracle: float) -> list[Finding]:
+def findings(outcomes: Mapping[Cell, CellResult], oracle: float) -> list[Finding]:
     """The paper's claims on ProjAE with the encoder ROM, as far as these cells can test them."""
     errors = {cell: outcome.chosen["encoder"].prediction for cell, outcome in outcomes.items()}
     found = []
@@ -56,7 +56,7 @@ def findings(outcomes: Mapping[Cell, Outcome], oracle: float) -> list[Finding]:
     return found
 
 
-def disagreements(outcomes: Mapping[Cell, Outcome]) -> list[Disagreement]:
+def disagreements(outcomes: Mapping[Cell, CellResult]) -> list[Disagreement]:
     found = []
     for cell, outcome in outcomes.items():
         for rom, choice in outcome.chosen.items():

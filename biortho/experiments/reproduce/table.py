@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 
 from biortho.dynamics import vortex_data
-from biortho.experiments.reproduce.cells import SYSTEM, run_cell
+from biortho.experiments.reproduce.evaluation import SYSTEM, run_cell
 from biortho.experiments.reproduce.findings import disagreements, findings
 from biortho.experiments.reproduce.protocol import ROMS, Cell, Protocol
 from biortho.experiments.reproduce.table_figures import add_figures

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from biortho.dynamics import Trajectories
 from biortho.experiments.report import COLORS, Report, new_figure
-from biortho.experiments.reproduce.cells import SYSTEM
+from biortho.experiments.reproduce.evaluation import SYSTEM
 from biortho.experiments.reproduce.protocol import LOSSES, MODELS, ROMS, Cell
 
 Models = Mapping[Cell, Mapping[str, Any]]

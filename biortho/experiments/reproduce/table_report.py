@@ -7,13 +7,13 @@ from itertools import product
 import numpy as np
 
 from biortho.experiments.report import Report
-from biortho.experiments.reproduce.cells import Outcome
+from biortho.experiments.reproduce.evaluation import CellResult
 from biortho.experiments.reproduce.findings import TOLERANCES, disagreements, findings
 from biortho.experiments.reproduce.protocol import LOSSES, MODELS, ROMS, Cell, Protocol
 from biortho.experiments.text import format_cell
 from biortho.experiments.vortex_metrics import GOOD_ERROR
 
-Outcomes = Mapping[Cell, Outcome]
+Outcomes = Mapping[Cell, CellResult]
 
 
 def number(value: float) -> str:

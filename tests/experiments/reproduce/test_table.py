@@ -8,7 +8,7 @@ import biortho
 from biortho.cli.main import main
 from biortho.dynamics import VortexShedding, vortex_data
 from biortho.experiments.reproduce import table
-from biortho.experiments.reproduce.cells import Choice, Outcome, Seed, choose
+from biortho.experiments.reproduce.evaluation import CellResult, SeedErrors, SelectedErrors, best_seed
 from biortho.experiments.reproduce.findings import disagreements, findings
 from biortho.experiments.reproduce.protocol import Cell, Protocol
 from biortho.experiments.reproduce.table_report import table_report
@@ -28,15 +28,15 @@ def cells_in(folder):
 
 
 def seed(validation, loss=1.0, test=1.0):
-    return Seed(0, None, loss, {"encoder": validation, "decoder": inf}, 1e-3, test, test)
+    return SeedErrors(0, None, loss, {"encoder": validation, "decoder": inf}, 1e-3, test, test)
 
 
 def outcome(encoder, decoder=inf, surviving=None, seeds=()):
     chosen = {
-        "encoder": Choice(0, 1e-3, encoder, encoder, 3 * (encoder == inf), surviving or encoder),
-        "decoder": Choice(0, 1e-3, decoder, decoder, 3 * (decoder == inf), 1.0),
+        "encoder": SelectedErrors(0, 1e-3, encoder, encoder, 3 * (encoder == inf), surviving or encoder),
+        "decoder": SelectedErrors(0, 1e-3, decoder, decoder, 3 * (decoder == inf), 1.0),
     }
-    return Outcome(Recipe(), [seed(error) for error in seeds or [encoder]], chosen, 1.0)
+    return CellResult(Recipe(), [seed(error) for error in seeds or [encoder]], chosen, 1.0)
 
 
 def test_the_findings_hold_in_a_short_run(tmp_path, capsys):
@@ -96,8 +96,8 @@ def test_the_full_protocol_is_the_paper_s(count, group, epoch):
 
 def test_models_are_chosen_on_validation_data():
     seeds = [seed(0.3, loss=0.2, test=0.1), seed(0.2, loss=0.3, test=inf), seed(inf, loss=0.1)]
-    assert choose(seeds, "encoder") == 1
-    assert choose(seeds, "decoder") == 2
+    assert best_seed(seeds, "encoder") == 1
+    assert best_seed(seeds, "decoder") == 2
 
 
 @pytest.mark.parametrize(

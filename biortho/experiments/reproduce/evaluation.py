@@ -17,7 +17,7 @@ SYSTEM = VortexShedding()
 
 
 @dataclass(frozen=True)
-class Seed:
+class SeedErrors:
     """One network: each ROM's prediction error on validation data, and the encoder ROM's on test data."""
 
     seed: int
@@ -30,7 +30,7 @@ class Seed:
 
 
 @dataclass(frozen=True)
-class Choice:
+class SelectedErrors:
     """The test errors of the network that was best for one ROM on validation data."""
 
     seed: int
@@ -42,16 +42,16 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CellResult:
     recipe: Recipe
-    seeds: list[Seed]
-    chosen: dict[str, Choice]
+    seeds: list[SeedErrors]
+    chosen: dict[str, SelectedErrors]
     training_seconds: float
 
 
 def run_cell(
     cell: Cell, data: DataSets, protocol: Protocol, execution: Execution
-) -> tuple[Outcome, dict[str, Any]]:
+) -> tuple[CellResult, dict[str, Any]]:
     """The cell's figures, and the model that each ROM chose."""
     training = _samples(cell, protocol, data.training, offset=0)
     validation = _samples(cell, protocol, data.validation, offset=1)
@@ -63,12 +63,14 @@ def run_cell(
     seconds = time.perf_counter() - began
 
     seeds = [_measure(run, data) for run in runs]
-    best = {rom: runs[choose(seeds, rom)] for rom in ROMS}
+    best = {rom: runs[best_seed(seeds, rom)] for rom in ROMS}
     chosen = {rom: _test(run, rom, data.test) for rom, run in best.items()}
-    return Outcome(members[0].recipe, seeds, chosen, seconds), {rom: run.model for rom, run in best.items()}
+    return CellResult(members[0].recipe, seeds, chosen, seconds), {
+        rom: run.model for rom, run in best.items()
+    }
 
 
-def choose(seeds: list[Seed], rom: str) -> int:
+def best_seed(seeds: list[SeedErrors], rom: str) -> int:
     """The index of the best forecaster of the validation data. If all blow up, that of the lowest loss."""
     return min(range(len(seeds)), key=lambda i: (seeds[i].validation[rom], seeds[i].validation_loss))
 
@@ -88,13 +90,13 @@ def _fast(run: Run) -> Any:
     return CompiledModel(run.model)
 
 
-def _measure(run: Run, data: DataSets) -> Seed:
+def _measure(run: Run, data: DataSets) -> SeedErrors:
     model, validation, test = _fast(run), data.validation, data.test
     # A forecast's cost hardly depends on the number of trajectories, so both sets go in one batch.
     starts, count = torch.cat([validation.x[:, 0], test.x[:, 0]]), len(validation.x)
     encoder = ROMS["encoder"](model, SYSTEM).forecast(starts, test.dt, test.steps).x
     decoder = ROMS["decoder"](model, SYSTEM).forecast(starts[:count], test.dt, test.steps).x
-    return Seed(
+    return SeedErrors(
         run.member.seed,
         run.failure,
         run.validation_loss,
@@ -108,11 +110,11 @@ def _measure(run: Run, data: DataSets) -> Seed:
     )
 
 
-def _test(run: Run, rom: str, test: Trajectories) -> Choice:
+def _test(run: Run, rom: str, test: Trajectories) -> SelectedErrors:
     model = _fast(run)
     forecast = ROMS[rom](model, SYSTEM).forecast(test.x[:, 0], test.dt, test.steps)
     kept = ~forecast.blew_up
-    return Choice(
+    return SelectedErrors(
         run.member.seed,
         manifold_error(model, SYSTEM),
         prediction_error(forecast.x, test),
