@@ -10,16 +10,18 @@ if TYPE_CHECKING:
     from biortho.fitting import fit
     from biortho.io.model_files import load, save
     from biortho.io.snapshots import read_snapshots
+    from biortho.reduction import reduce
     from biortho.sensing import sparsify
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "fit", "load", "read_snapshots", "save", "sparsify"]
+__all__ = ["InputError", "fit", "load", "read_snapshots", "reduce", "save", "sparsify"]
 
 # Loaded on first use, so that `biortho --help` does not wait for torch.
 _HOMES = {
     "fit": "biortho.fitting",
     "load": "biortho.io.model_files",
     "read_snapshots": "biortho.io.snapshots",
+    "reduce": "biortho.reduction",
     "save": "biortho.io.model_files",
     "sparsify": "biortho.sensing",
 }

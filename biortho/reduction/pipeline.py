@@ -1,0 +1,67 @@
+"""`reduce`: check the trajectories, then take the route with equations or the one without."""
+
+from typing import Any
+
+from biortho.dynamics.system import System
+from biortho.errors import InputError
+from biortho.reduction.result import Reduction
+from biortho.reduction.task import Task, checked_task
+from biortho.training.recipe import Execution
+
+
+def reduce(
+    trajectories: Any,
+    latent: int,
+    *,
+    system: System | None = None,
+    dt: float | None = None,
+    u: Any = None,
+    q: Any = None,
+    validation: Any = None,
+    weights: Any = None,
+    seed: int = 0,
+    execution: Execution | None = None,
+) -> Reduction:
+    """Find a model with `latent` states whose forecasts follow `trajectories`.
+
+    Args:
+        trajectories: a `Trajectories` or a list of them; or, with `dt`, an array (K, N, n), an array (N, n)
+            or a list of arrays (N_k, n). The times must be evenly spaced.
+        latent: the number of states of the reduced model.
+        system: the equations. With them the model's dynamics is their projection, trained for the system's
+            outputs. Without them the dynamics is learned too.
+        dt: the time between two samples of arrays.
+        u, q: the inputs of arrays, laid out like the states, and their parameters (K, p).
+        validation: trajectories to choose the model on. By default some of the data are held out.
+        weights: cell volumes (n,) or a sparse mass matrix, in whose norm errors of the state are measured.
+        seed: of all random choices.
+        execution: progress, checkpoints, backend and distribution. By default progress is shown, and
+            the table of candidates is printed at the end.
+
+    Raises:
+        InputError: for unequal sizes, uneven times, NaN, too few trajectories to validate on, or a system
+            that does not match the data.
+    """
+    task = checked_task(
+        trajectories,
+        latent,
+        dt=dt,
+        u=u,
+        q=q,
+        validation=validation,
+        weights=weights,
+        seed=seed,
+        execution=execution,
+    )
+    result = _without_system(task) if system is None else _with_system(task, system)
+    if execution is None:
+        print(result)
+    return result
+
+
+def _with_system(task: Task, system: System) -> Reduction:
+    raise InputError("reduce cannot project a system yet.")
+
+
+def _without_system(task: Task) -> Reduction:
+    raise InputError("reduce needs the equations: pass system=.")

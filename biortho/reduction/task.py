@@ -1,0 +1,154 @@
+"""The arguments of `reduce`, checked and in one form."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from biortho.dynamics.integrate import Trajectories, as_real, time_grid
+from biortho.errors import InputError
+from biortho.training.recipe import Execution
+
+# Times that were printed to a few digits, or stored in float32, are still even.
+_EVENNESS = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What both routes of `reduce` start from.
+
+    Attributes:
+        trajectories, validation: each item is one trajectory, with x of shape (1, N, n), finite, in float64
+            and on the CPU. All share n, the step `dt` and the sizes of u and q; their lengths N may differ.
+            `validation` is None if the caller gave none, and the route then holds some data out.
+        weights: the inner product of the states, as the caller gave it, or None.
+    """
+
+    trajectories: list[Trajectories]
+    validation: list[Trajectories] | None
+    latent: int
+    dt: float
+    weights: Any
+    seed: int
+    execution: Execution
+
+
+def checked_task(
+    trajectories: Any,
+    latent: int,
+    *,
+    dt: float | None = None,
+    u: Any = None,
+    q: Any = None,
+    validation: Any = None,
+    weights: Any = None,
+    seed: int = 0,
+    execution: Execution | None = None,
+) -> Task:
+    """The arguments are those of `reduce`."""
+    if not isinstance(latent, Integral) or isinstance(latent, bool) or latent < 1:
+        raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
+    if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
+        raise InputError(f"dt must be a positive number, got {dt!r}.")
+    given = separated(trajectories, "trajectory", dt, u, q)
+    dt = given[0].dt if dt is None else float(dt)
+    held = None if validation is None else separated(validation, "validation trajectory", dt)
+    for name, items in (("trajectory", given), ("validation trajectory", held or [])):
+        for index, item in enumerate(items):
+            _check_alike(item, f"{name} {index}", given[0], dt)
+    return Task(given, held, int(latent), dt, weights, seed, execution or Execution(progress=True))
+
+
+def separated(data: Any, name: str, dt: float | None, u: Any = None, q: Any = None) -> list[Trajectories]:
+    """The trajectories in `data`, one by one. `name` is what messages call each."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(isinstance(item, Trajectories) for item in items):
+        if u is not None or q is not None:
+            raise InputError("u= and q= go with arrays; a Trajectories holds its own inputs and parameters.")
+        parts = [(item, k) for item in items for k in range(len(item.x))]
+        found = [_picked(item, k, f"{name} {index}") for index, (item, k) in enumerate(parts)]
+    else:
+        found = _from_arrays(data, name, dt, u, q)
+    if not found:
+        raise InputError(f"There is no {name}: the data are empty.")
+    return found
+
+
+def _from_arrays(data: Any, name: str, dt: float | None, u: Any, q: Any) -> list[Trajectories]:
+    if dt is None:
+        raise InputError("Arrays carry no times: give the time between two samples as dt=.")
+    states = _matrices(data, name)
+    inputs = [None] * len(states) if u is None else _matrices(u, f"u of {name}")
+    labels: Any = [None] * len(states) if q is None else torch.atleast_1d(_double(q, "q"))
+    for label, values in (("u", inputs), ("q", labels)):
+        if len(values) != len(states):
+            raise InputError(f"{label} needs one entry for each of the {len(states)} trajectories.")
+    found = []
+    for index, (x, signal, label) in enumerate(zip(states, inputs, labels, strict=True)):
+        _check_length(x, f"{name} {index}")
+        if signal is not None and len(signal) != len(x):
+            raise InputError(f"u of {name} {index} has {len(signal)} samples, but its states have {len(x)}.")
+        u_and_q = None if signal is None else signal[None], None if label is None else label.reshape(1, -1)
+        found.append(Trajectories(time_grid(dt, len(x) - 1, x), x[None], *u_and_q))
+    return found
+
+
+def _matrices(data: Any, name: str) -> list[Tensor]:
+    """An array (K, N, n) or (N, n), or a list of arrays (N_k, n), as a list."""
+    if isinstance(data, Sequence) and not isinstance(data, str):
+        items = list(data)
+    elif np.ndim(data) in (2, 3):
+        items = [data] if np.ndim(data) == 2 else list(data)
+    else:
+        raise InputError(
+            f"Expected a Trajectories, an array (K, N, n) or a list of arrays (N, n) for each {name}; "
+            f"got {type(data).__name__} of shape {tuple(np.shape(data))}."
+        )
+    matrices = [_double(item, f"{name} {index}") for index, item in enumerate(items)]
+    for index, matrix in enumerate(matrices):
+        if matrix.ndim != 2 or not matrix.shape[1]:
+            raise InputError(f"{name} {index} must have shape (times, entries), got {tuple(matrix.shape)}.")
+    return matrices
+
+
+def _picked(batch: Trajectories, k: int, name: str) -> Trajectories:
+    x, t = _double(batch.x[k], name), _double(batch.t, f"t of {name}")
+    _check_length(x, name)
+    gaps = t.diff()
+    if not gaps.min() > 0:
+        raise InputError(
+            f"The times of {name} must increase, but sample {int(gaps.argmin()) + 1} is not later."
+        )
+    if (gaps - gaps.mean()).abs().max() > _EVENNESS * gaps.mean():
+        raise InputError(
+            f"The times of {name} are uneven: the steps range from {float(gaps.min()):g} to "
+            f"{float(gaps.max()):g}. Interpolate the samples to evenly spaced times."
+        )
+    others = {part: getattr(batch, part) for part in ("u", "q", "u_midpoint")}
+    own = {part: _double(a[k], f"{part} of {name}")[None] for part, a in others.items() if a is not None}
+    return Trajectories(t, x[None], **own)
+
+
+def _double(values: Any, name: str) -> Tensor:
+    return as_real(values, name).detach().to("cpu", torch.float64)
+
+
+def _check_length(x: Tensor, name: str) -> None:
+    if len(x) < 2:
+        raise InputError(f"A forecast needs at least 2 samples, but {name} has {len(x)}.")
+
+
+def _check_alike(item: Trajectories, name: str, first: Trajectories, dt: float) -> None:
+    for part, what in (("x", "state entries"), ("u", "inputs"), ("q", "parameters")):
+        own, common = (0 if getattr(a, part) is None else getattr(a, part).shape[-1] for a in (item, first))
+        if own != common:
+            raise InputError(
+                f"The sizes are unequal: {name} has {own} {what}, but trajectory 0 has {common}."
+            )
+    if abs(item.dt - dt) > 1e-4 * dt:
+        raise InputError(f"The time steps are unequal: {name} has {item.dt:g}, but dt is {dt:g}.")
