@@ -12,7 +12,8 @@ def test_help_loads_no_numerical_library():
     process = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
     assert "argparse" in loaded and not loaded & {"torch", "numpy", "numba", "matplotlib", "rich"}
-    assert all(name in process.stdout for name in ("fit", "encode", "decode"))
+    listed = {line.split()[0] for line in process.stdout.splitlines() if line.startswith("    ")}
+    assert {"fit", "encode", "decode"} <= listed
 
 
 def test_version(capsys):
