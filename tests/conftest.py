@@ -18,3 +18,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data files are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def tmp_path(tmp_path_factory):
+    """pytest's own contains the test's name, whose words a check of an error message would then find."""
+    return tmp_path_factory.mktemp("t")

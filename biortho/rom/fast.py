@@ -143,22 +143,11 @@ class FastROM(ABC):
     def forecast(
         self, x0: Tensor | ArrayLike, dt: float, steps: int, u: Signal = None, *, bound: float | None = None
     ) -> FastForecast:
-        """Encode the starts, integrate with the same RK4 steps as `EncoderROM`, and decode.
-
-        Args:
-            x0: starts (K, n), or one start (n,).
-            dt: the time step.
-            steps: the number of steps.
-            u: the inputs, as in `biortho.dynamics.simulate`.
-            bound: a trajectory has blown up once an entry of its state exceeds this. By default a million
-                times the largest entry of x0, of u, or 1.
+        """As `EncoderROM.forecast`, with the same arguments, errors and RK4 steps.
 
         Returns:
             K trajectories at steps + 1 times, in float64. Besides `blew_up`, `left_domain` (K,) marks
                 those that left a surrogate's box.
-
-        Raises:
-            InputError: if an argument has a wrong shape or is not finite.
         """
         start = np.atleast_2d(vectors(x0, self.state_size, "x0"))
         size = np.abs(start).max(initial=1.0)
