@@ -19,6 +19,54 @@ def detached(array: Array) -> Array:
     return array.detach() if isinstance(array, torch.Tensor) else array
 
 
+def is_complex(array: Array) -> bool:
+    return array.is_complex() if isinstance(array, torch.Tensor) else array.dtype.kind == "c"
+
+
+def hermitian(matrix: Array) -> Array:
+    """The conjugate transpose. It avoids `mT` for tensors, which ONNX's tracing exporter lacks."""
+    if isinstance(matrix, torch.Tensor):
+        return matrix.transpose(-2, -1).conj() if matrix.is_complex() else matrix.transpose(-2, -1)
+    return matrix.mT.conj() if matrix.dtype.kind == "c" else matrix.mT
+
+
+def squares(array: Array) -> Array:
+    """The squared magnitude of each entry."""
+    return array.real**2 + array.imag**2 if is_complex(array) else array * array
+
+
+def everywhere(condition: Array) -> bool:
+    """`condition.all()`, which under `vmap` also runs over the mapped dimensions."""
+    try:
+        return bool(condition.all())
+    except RuntimeError:
+        return not _Greatest.apply(~condition)
+
+
+def greatest(values: Array) -> float:
+    """`values.max()`, which under `vmap` also runs over the mapped dimensions."""
+    try:
+        return float(detached(values).max())
+    except RuntimeError:
+        return float(_Greatest.apply(values.detach()))
+
+
+class _Greatest(torch.autograd.Function):
+    """Its result is one number for all members of a `vmap`, so that code may branch on it."""
+
+    @staticmethod
+    def forward(values: torch.Tensor) -> torch.Tensor:
+        return values.max()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[torch.Tensor, None]:
+        return _Greatest.apply(*inputs), None
+
+
 def cast(array: Array, dtype: Any) -> Array:
     if array.dtype == dtype:
         return array
@@ -32,9 +80,10 @@ def at_least_single(array: Array) -> Array:
 
 def widest(array: Array) -> Array:
     """The array in the most precise type that its device has."""
-    if isinstance(array, torch.Tensor):
-        return array.float() if array.is_mps else array.double()
-    return cast(array, np.float64)
+    xp = namespace(array)
+    if xp is torch and array.is_mps:
+        return cast(array, xp.complex64 if is_complex(array) else xp.float32)
+    return cast(array, xp.complex128 if is_complex(array) else xp.float64)
 
 
 def epsilon(array: Array) -> float:
@@ -69,15 +118,16 @@ def orthonormalize(matrix: Array) -> Array:
     """The Q of the QR factorization whose R has a positive diagonal."""
     xp = namespace(matrix)
     q, r = xp.linalg.qr(at_least_single(matrix))
-    q = cast(xp.where(xp.linalg.diagonal(r)[..., None, :] < 0, -q, q), matrix.dtype)
+    q = cast(xp.where(xp.linalg.diagonal(r).real[..., None, :] < 0, -q, q), matrix.dtype)
     # torch's Q is column-major, and geoopt's ProductManifold takes flat views.
     return q.contiguous() if isinstance(q, torch.Tensor) else q
 
 
-def gaussian(shape: tuple[int, ...], generator: torch.Generator | None) -> torch.Tensor:
-    """Drawn in float64, so that one seed gives one point whatever type it ends in."""
+def gaussian(shape: tuple[int, ...], generator: torch.Generator | None, real: bool = True) -> torch.Tensor:
+    """Drawn in double precision, so that one seed gives one point whatever precision it ends in."""
     device = "cpu" if generator is None else generator.device
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
+    dtype = torch.float64 if real else torch.complex128
+    return torch.randn(shape, generator=generator, dtype=dtype, device=device)
 
 
 def placed(tensor: torch.Tensor, dtype: torch.dtype | None, device: Any) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""What geoopt manifolds with the Euclidean metric and transport by projection share."""
+"""What geoopt manifolds with transport by projection share. The metric is Euclidean unless overridden."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import torch
 from geoopt.utils import size2shape
 from torch import Tensor
 
-from biortho.manifolds.arrays import gaussian, placed
+from biortho.manifolds.arrays import everywhere, gaussian, greatest, placed
 from biortho.manifolds.errors import ShapeError
 
 Verdict = tuple[bool, str | None]
@@ -19,6 +19,7 @@ class EmbeddedManifold(geoopt.Manifold):
     """A point ends in an n × r matrix, and any such matrix of full rank names a point."""
 
     reversible = False
+    metric = "euclidean"
 
     @abstractmethod
     def projector(self, x: Tensor) -> Callable[[Tensor], Tensor]:
@@ -37,7 +38,7 @@ class EmbeddedManifold(geoopt.Manifold):
         return self.proju(y, v).expand(torch.broadcast_shapes(x.shape, y.shape, v.shape))
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
-        products = u * (u if v is None else v)
+        products = (u.conj() * (u if v is None else v)).real
         products = products.expand(torch.broadcast_shapes(x.shape, products.shape))
         return products.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim)
 
@@ -52,8 +53,12 @@ class EmbeddedManifold(geoopt.Manifold):
         dtype: torch.dtype | None = None,
         device: Any = None,
     ) -> geoopt.ManifoldTensor:
-        """A point of the given shape whose columns are orthonormal and uniformly distributed."""
-        point = self._point_from(gaussian(self._matrix_shape(size), generator))
+        """A point of the given shape whose columns are orthonormal and uniformly distributed.
+
+        A complex `dtype` gives a complex point.
+        """
+        real = dtype is None or not dtype.is_complex
+        point = self._point_from(gaussian(self._matrix_shape(size), generator, real))
         return geoopt.ManifoldTensor(placed(point, dtype, device), manifold=self)
 
     def origin(
@@ -61,7 +66,8 @@ class EmbeddedManifold(geoopt.Manifold):
     ) -> geoopt.ManifoldTensor:
         """The point made of the first r columns of the identity."""
         shape = self._matrix_shape(size)
-        point = self._point_from(torch.eye(*shape[-2:], dtype=torch.float64, device="cpu").expand(shape))
+        wide = torch.promote_types(dtype or torch.float64, torch.float64)
+        point = self._point_from(torch.eye(*shape[-2:], dtype=wide, device="cpu").expand(shape))
         return geoopt.ManifoldTensor(placed(point, dtype, device), manifold=self)
 
     def assert_check_point(self, x: Tensor) -> None:
@@ -77,10 +83,10 @@ class EmbeddedManifold(geoopt.Manifold):
     ) -> Verdict:
         if u.shape[-self.ndim :] != x.shape[-self.ndim :]:
             return False, f"shape {tuple(u.shape)} does not match the point's {tuple(x.shape)}"
-        normal = self.norm(x, u - self.proju(x, u))
-        if (normal <= atol + rtol * self.norm(x, u)).all():
+        normal, length = (EmbeddedManifold.norm(self, x, v) for v in (u - self.proju(x, u), u))
+        if everywhere(normal <= atol + rtol * length):
             return True, None
-        return False, f"`u` has a normal component of length {normal.max():.3g}"
+        return False, f"`u` has a normal component of length {greatest(normal):.3g}"
 
     def _matrix_shape(self, size: tuple[Any, ...]) -> tuple[int, ...]:
         shape = tuple(size2shape(*size))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-import torch
 
-from biortho.manifolds.arrays import Array
+from biortho.manifolds.arrays import Array, is_complex
+from biortho.manifolds.operators import on_columns
 
 # Eigenvalues of LLᵀ below this fraction of its norm count as redundant rows.
 _SHIFT = 1e-14
@@ -26,11 +26,7 @@ class SparseProjector:
         self._factors = self._factorize(_SHIFT)
 
     def __call__(self, matrix: Array) -> Array:
-        if isinstance(matrix, torch.Tensor):
-            return _Projection.apply(matrix, self)
-        columns = np.moveaxis(matrix, -2, 0)
-        projected = self._sweep(columns.reshape(len(columns), -1).astype(np.float64))
-        return np.moveaxis(projected.reshape(columns.shape), 0, -2).astype(matrix.dtype, order="C")
+        return on_columns(self._sweep, matrix)
 
     def rank(self) -> int:
         """By Sylvester's law of inertia, LLᵀ − δI has one positive pivot per eigenvalue above δ."""
@@ -44,38 +40,15 @@ class SparseProjector:
         )
 
     def _sweep(self, columns: np.ndarray) -> np.ndarray:
+        if is_complex(columns):
+            return self._sweep(columns.real) + 1j * self._sweep(columns.imag)
         sizes = np.linalg.norm(columns, axis=0) + np.finfo(np.float64).tiny
         previous = np.inf
         for _ in range(_MAX_SWEEPS):
             correction = self._rows.T @ self._factors.solve(self._rows @ columns)
-            columns -= correction
+            columns = columns - correction
             change = (np.linalg.norm(correction, axis=0) / sizes).max(initial=0)
             if not 1e-14 < change < 0.9 * previous:
                 break
             previous = change
         return columns
-
-
-class _Projection(torch.autograd.Function):
-    """A symmetric linear map is its own derivative and its own adjoint."""
-
-    @staticmethod
-    def forward(matrix: torch.Tensor, projector: SparseProjector) -> torch.Tensor:
-        return torch.from_numpy(projector(matrix.detach().cpu().double().numpy())).to(matrix)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        ctx.projector = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return ctx.projector(cotangents[0]), None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: torch.Tensor) -> torch.Tensor:
-        return ctx.projector(tangents[0])
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
-        matrix, projector = inputs
-        return projector(matrix.movedim(in_dims[0], 0)), 0

@@ -9,8 +9,9 @@ import scipy.sparse
 import torch
 
 from biortho.errors import InputError
-from biortho.manifolds.arrays import Array, cast, without_autocast
+from biortho.manifolds.arrays import Array, cast, hermitian, is_complex, without_autocast
 from biortho.manifolds.errors import ShapeError
+from biortho.manifolds.operators import sparse_matrix
 from biortho.manifolds.sparse_projector import SparseProjector
 
 # Up to this many entries, a dense basis of L's rows is cheaper than a sparse factorization.
@@ -42,7 +43,15 @@ class Subspace(ABC):
 class RowSupport(Subspace):
     """Vectors of Rⁿ that are zero outside `rows`: indices, or a boolean mask of length n.
 
-    The attribute `rows` holds the distinct indices in increasing order.
+    Args:
+        n: the length of the vectors.
+        rows: the entries that may be nonzero.
+
+    Attributes:
+        rows: the distinct indices, in increasing order.
+
+    Raises:
+        InputError: if `rows` is empty, or holds anything but indices from 0 to n − 1.
     """
 
     def __init__(self, n: int, rows: Any) -> None:
@@ -69,13 +78,23 @@ class RowSupport(Subspace):
 
 
 class NullSpace(Subspace):
-    """Vectors x with Lx = 0, for L of shape (m, n): dense, or sparse from SciPy or torch.
+    """Vectors x with Lx = 0.
 
-    Rows may be redundant and of any scale. The attribute `matrix` holds L as a float64 CSR array.
+    Args:
+        matrix: L, of shape (m, n) or (n,): dense, or sparse from SciPy or torch. Rows may be redundant and
+            of any scale.
+
+    Attributes:
+        matrix: L as a float64 CSR array.
+
+    Raises:
+        InputError: if L has another shape, or is complex or not finite.
     """
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = _constraint_matrix(matrix)
+        self.matrix = sparse_matrix(matrix, "the constraint matrix")
+        if is_complex(self.matrix):
+            raise InputError("the constraint matrix must hold real numbers, but got complex ones")
         self.n = self.matrix.shape[1]
         rows = _unit_rows(self.matrix)
         entries = rows.shape[0] * self.n
@@ -97,7 +116,7 @@ class NullSpace(Subspace):
         else:
             basis = cast(self._basis.numpy(), matrix.dtype)
         with without_autocast(matrix):
-            return matrix - basis @ (basis.mT @ matrix)
+            return matrix - basis @ (hermitian(basis) @ matrix)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.matrix,)
@@ -123,33 +142,6 @@ def _row_indices(n: int, rows: Any) -> np.ndarray:
     if outside.size:
         raise InputError(f"rows must lie between 0 and {n - 1}, but got {outside[0]}")
     return np.unique(indices).astype(np.int64)
-
-
-def _from_torch(matrix: torch.Tensor) -> Any:
-    matrix = matrix.detach().cpu().to(torch.promote_types(matrix.dtype, torch.float64))
-    if matrix.layout == torch.strided:
-        return matrix.numpy()
-    entries = matrix.to_sparse_coo().coalesce()
-    return scipy.sparse.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), matrix.shape)
-
-
-def _constraint_matrix(matrix: Any) -> scipy.sparse.csr_array:
-    if isinstance(matrix, torch.Tensor):
-        matrix = _from_torch(matrix)
-    if not scipy.sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
-    if matrix.ndim == 1:
-        matrix = matrix.reshape(1, -1)
-    if matrix.ndim != 2 or matrix.shape[1] == 0:
-        raise ShapeError(f"the constraint matrix must have shape (m, n), but got {matrix.shape}")
-    if matrix.dtype.kind not in "biuf":
-        raise InputError(f"the constraint matrix must hold real numbers, but got {matrix.dtype}")
-    result = scipy.sparse.csr_array(matrix.astype(np.float64))
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    if not np.isfinite(result.data).all():
-        raise InputError("the constraint matrix holds NaN or infinity")
-    return result
 
 
 def _unit_rows(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
