@@ -90,12 +90,16 @@ def rk4_step(f: VectorField, x: Tensor, dt: float, u: Tensor | tuple[Tensor, ...
     return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
 
 
-def integrate(f: VectorField, x0: Tensor, dt: float, steps: int, stages: Tensor | None) -> Tensor:
+def integrate(
+    f: VectorField, x0: Tensor, dt: float, steps: int, stages: Tensor | None, substeps: int = 1
+) -> Tensor:
     """The states (K, steps + 1, n) from x0 (K, n), under the inputs from `sample_inputs`."""
-    states = [x0]
-    for step in range(steps):
+    x, states = x0, [x0]
+    for step in range(steps * substeps):
         u = None if stages is None else stages[:, 2 * step : 2 * step + 3].unbind(1)
-        states.append(rk4_step(f, states[-1], dt, u))
+        x = rk4_step(f, x, dt / substeps, u)
+        if (step + 1) % substeps == 0:
+            states.append(x)
     return torch.stack(states, dim=1)
 
 
@@ -107,6 +111,8 @@ def simulate(
     steps: int,
     u: Signal = None,
     q: Tensor | ArrayLike | None = None,
+    *,
+    substeps: int = 1,
 ) -> Trajectories:
     """Integrate a system with fixed steps of the classical Runge-Kutta method (RK4).
 
@@ -120,6 +126,7 @@ def simulate(
             or a constant (m,) or (K, 1, m).
         q: parameters (p,) or (K, p), which label the trajectories for a parameter-dependent model.
             `f` sees only u: pass parameters to it as constant inputs.
+        substeps: RK4 steps within each `dt`, for a system whose stable step is shorter.
 
     Returns:
         Trajectories with x of shape (K, steps + 1, n), from t = 0.
@@ -130,20 +137,21 @@ def simulate(
     """
     start = as_batch(x0, "x0")
     times = time_grid(dt, steps, start)
-    stages = sample_inputs(u, dt, steps, start)
+    stages = sample_inputs(u, dt, steps, start, substeps)
     check_system(system, start, None if stages is None else stages[:, 0])
     labels = None if q is None else as_batch(q, "q").to(start)
     if labels is not None and len(labels) == 1:
         labels = labels.repeat(len(start), 1)
-    x = integrate(system.f, start, dt, steps, stages)
+    x = integrate(system.f, start, dt, steps, stages, substeps)
     finite = x.isfinite().all(dim=2).all(dim=0)
     if not finite.all():
         raise InputError(
             f"The simulation is no longer finite at t = {float(times[~finite][0]):g}: the system "
-            f"blows up, or dt = {dt:g} is too long for RK4."
+            f"blows up, or dt = {dt / substeps:g} is too long for RK4."
         )
     if stages is None:
         return Trajectories(times, x, q=labels)
+    stages = stages[:, ::substeps]
     return Trajectories(times, x, stages[:, ::2].clone(), labels, stages[:, 1::2].clone())
 
 
@@ -177,13 +185,16 @@ def time_grid(dt: float, steps: int, like: Tensor) -> Tensor:
     return torch.from_numpy(float(dt) * np.arange(steps + 1)).to(like)
 
 
-def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor) -> Tensor | None:
-    """The inputs at every half step, (K, 2 * steps + 1, m), for the starts x0 (K, n)."""
+def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor, substeps: int = 1) -> Tensor | None:
+    """The inputs at every half step of RK4, (K, 2 * steps * substeps + 1, m), for the starts x0 (K, n)."""
+    if not isinstance(substeps, Integral) or substeps < 1:
+        raise InputError(f"substeps must be a positive integer, got {substeps}.")
     if u is None:
         return None
     count = len(x0)
     if callable(u):
-        values = [torch.atleast_1d(as_real(u(k * dt / 2), "u(t)")) for k in range(2 * steps + 1)]
+        times = (k * dt / (2 * substeps) for k in range(2 * steps * substeps + 1))
+        values = [torch.atleast_1d(as_real(u(t), "u(t)")) for t in times]
         shapes = {tuple(value.shape) for value in values}
         if len(shapes) > 1 or values[0].shape[:-1] not in ((), (1,), (count,)):
             raise InputError(f"u(t) must always have shape (m,) or ({count}, m), got {shapes}.")
@@ -197,7 +208,17 @@ def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor) -> Tensor | None
             f"u has shape {tuple(samples.shape)}; expected samples ({length}, m) or "
             f"({count}, {length}, m), or constants (m,) or ({count}, 1, m)."
         )
-    return _interleave(samples.expand(count, length, -1), None)
+    return refined_inputs(_interleave(samples.expand(count, length, -1), None), substeps)
+
+
+def refined_inputs(stages: Tensor | None, substeps: int) -> Tensor | None:
+    """The inputs for `substeps` times as many steps, on a parabola through each step's three values."""
+    if stages is None or substeps == 1:
+        return stages
+    s = torch.arange(2 * substeps).to(stages)[:, None] / (2 * substeps)
+    start, middle, end = (part[:, :, None] for part in (stages[:, :-1:2], stages[:, 1::2], stages[:, 2::2]))
+    within = start + s * (end - start) + 2 * s * (1 - s) * (2 * middle - start - end)
+    return torch.cat([within.flatten(1, 2), stages[:, -1:]], 1)
 
 
 def _interleave(u: Tensor, midpoints: Tensor | None) -> Tensor:

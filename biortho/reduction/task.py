@@ -79,6 +79,15 @@ def separated(data: Any, name: str, dt: float | None, u: Any = None, q: Any = No
     return found
 
 
+def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, Tensor | None]:
+    """States (B, n) and their inputs from across the data. Half are starts, where extremes tend to lie."""
+    chosen = [items[k] for k in np.linspace(0, len(items) - 1, count).round().astype(int)]
+    shares = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * (np.arange(count) % 2)
+    places = [(item, int(share**2 * len(item.t))) for item, share in zip(chosen, shares, strict=True)]
+    inputs = [item.u[0, i] for item, i in places if item.u is not None]
+    return torch.stack([item.x[0, i] for item, i in places]), torch.stack(inputs) if inputs else None
+
+
 def _from_arrays(data: Any, name: str, dt: float | None, u: Any, q: Any) -> list[Trajectories]:
     if dt is None:
         raise InputError("Arrays carry no times: give the time between two samples as dt=.")

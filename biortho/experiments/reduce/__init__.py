@@ -1,0 +1,1 @@
+"""The Ginzburg-Landau study of `biortho reduce`, and the refinement that ends `compare`."""

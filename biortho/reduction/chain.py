@@ -1,0 +1,111 @@
+"""A ProjAE or a linear pair as plain layers whose weights are one vector."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from biortho.dynamics.integrate import VectorField
+from biortho.errors import InputError
+from biortho.models.activations import Hyperbola
+from biortho.models.linear import LinearProjection
+from biortho.models.projae import ProjAE
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """`weights` (..., P) joins Φ, Ψ and b of each layer, from the outer one inwards, in the data's units.
+
+    With a batch axis each point has its own copy, so one reverse sweep gives every point's derivative.
+    """
+
+    widths: tuple[int, ...]
+    weights: Tensor
+    activation: Hyperbola | None
+
+    @classmethod
+    def of(cls, model: object) -> "Chain":
+        """The model's layers in float64, differentiable by its parameters."""
+        if isinstance(model, LinearProjection):
+            phi, psi = model.pair()
+            layers, activation = [(phi * model.scale, psi / model.scale, model.center)], None
+        elif isinstance(model, ProjAE) and not model.parameter_size:
+            layers, activation = [model.outer_layer(), *model._weights(None)[1:]], model.activation
+        else:
+            raise InputError(
+                "Sensitivities need a LinearProjection, or a ProjAE without parameters q. "
+                "Train any other model on `residuals`."
+            )
+        weights = torch.cat([part.flatten() for layer in layers for part in layer])
+        return cls(model.widths, weights.to("cpu", torch.float64), activation)
+
+    def detached(self) -> "Chain":
+        return replace(self, weights=self.weights.detach())
+
+    def copies(self, count: int) -> "Chain":
+        return replace(self, weights=self.weights.expand(count, -1).requires_grad_())
+
+    def layers(self) -> "Layers":
+        shapes = [shape for n, r in pairwise(self.widths) for shape in ((n, r), (n, r), (n,))]
+        parts = self.weights.split([torch.Size(shape).numel() for shape in shapes], -1)
+        parts = [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+        return Layers(list(zip(parts[::3], parts[1::3], parts[2::3], strict=True)), self.activation)
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """The maps of a chain."""
+
+    weights: list[tuple[Tensor, Tensor, Tensor]]
+    activation: Hyperbola | None
+
+    def encode(self, x: Tensor) -> Tensor:
+        for _, psi, bias in self.weights:
+            x = _times(x - bias, psi)
+            x = x if self.activation is None else self.activation.inverse()(x)[0]
+        return x
+
+    def decode(self, z: Tensor) -> Tensor:
+        return self._decode(z)[0]
+
+    def projected(self, f: VectorField) -> VectorField:
+        """The encoder ROM's dz/dt."""
+
+        def velocity(z: Tensor, u: Tensor | None) -> Tensor:
+            x, slopes = self._decode(z)
+            rate = f(x, u)
+            # The encoder retraces the decoder's values, so its slopes are the reciprocals.
+            for (_, psi, _), slope in zip(self.weights, reversed(slopes), strict=True):
+                rate = _times(rate, psi) if slope is None else _times(rate, psi) / slope
+            return rate
+
+        return velocity
+
+    def _decode(self, z: Tensor) -> tuple[Tensor, list[Tensor | None]]:
+        slopes, one = [], z.new_ones(())
+        for phi, _, bias in reversed(self.weights):
+            z, slope = (z, None) if self.activation is None else self.activation(z, one)
+            z = _times(z, phi.mT) + bias
+            slopes.append(slope)
+        return z, slopes
+
+
+def point_jacobians(values: Tensor, *inputs: Tensor, covectors: Tensor | None = None) -> list[Tensor]:
+    """The derivative (B, p, size) of each row of `values` (B, p) by its own row of each input (B, size).
+
+    With `covectors` (B, p, width), the derivatives are those of their products with `values` (B, width).
+    """
+    if covectors is None:
+        covectors = torch.eye(values.shape[1]).to(values).expand(len(values), -1, -1)
+    if not values.requires_grad:
+        return [x.new_zeros(*covectors.shape[:2], x.shape[1]) for x in inputs]
+    sweeps = [
+        torch.autograd.grad(values, inputs, covector, retain_graph=True, materialize_grads=True)
+        for covector in covectors.unbind(1)
+    ]
+    return [torch.stack(rows, 1) for rows in zip(*sweeps, strict=True)]
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    return rows @ matrix if matrix.ndim == 2 else (rows[..., None] * matrix).sum(-2)
