@@ -9,6 +9,10 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
+_NOW_IN_DATA = (
+    "arrays axes cells coordinates entries memory names orientation request roles selection table tables "
+    "timing wording"
+)
 # An old module, and the modules that hold its names now. A package's entry also covers its other modules.
 MODULES = {
     "compiling": "kernels.jit",
@@ -37,6 +41,8 @@ MODULES = {
     "experiments.compare.contest": "experiments.compare.protocol",
     "experiments.reproduce.cells": "experiments.reproduce.evaluation",
     "experiments.snapshots": "io.snapshots",
+    "experiments.snapshots.result": "data.snapshots",
+    **{f"experiments.snapshots.{name}": f"data.{name}" for name in _NOW_IN_DATA.split()},
     "experiments.sparse.contest": "experiments.sparse.comparison",
     "experiments.sparse.race": "experiments.sparse.timing",
 }

@@ -2,8 +2,10 @@
 
 import argparse
 import math
+from pathlib import Path
 
-from biortho.cli.apply_options import add_apply_arguments, output_file, read_rows, say
+from biortho.cli.apply_options import add_apply_arguments, output_file, read_for_model, read_rows, say
+from biortho.cli.reader_options import add_reader_arguments
 from biortho.cli.study_options import positive_integers
 from biortho.errors import InputError
 
@@ -18,9 +20,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--complex", action="store_true", help="join a state's halves as real and imaginary parts"
     )
+    parser.add_argument(
+        "--like",
+        type=Path,
+        metavar="FILE",
+        help="write the times, names, shape and mask of this file, by default in its format; "
+        "the options for reading then describe it",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.like is not None:
+        _decode_like(args)
+        return
     target = output_file(args, "decoded", plain_rows=not (args.complex or len(args.shape or ()) > 1))
 
     import biortho
@@ -33,6 +45,35 @@ def run(args: argparse.Namespace) -> None:
     states = restore_fields(decode(model, read_rows(args, model.widths[-1], "codes")), shape, args.complex)
     write_array(target, states, "snapshots")
     say(args, f"Wrote snapshots of shape {states.shape} to {target}")
+
+
+def _decode_like(args: argparse.Namespace) -> None:
+    if args.shape or args.complex:
+        raise InputError("--like gives the snapshots' form, so --shape and --complex do not go with it.")
+    if args.out or args.model.is_dir():
+        output_file(args, "decoded")
+
+    import biortho
+    from biortho.fitting.blockwise import decode
+    from biortho.io.writing import suffix_like, write_states
+
+    model = biortho.load(args.model)
+    like = read_for_model(args, model.widths[0], "states", model.layout, args.like)
+    target = output_file(args, "decoded", suffix=suffix_like(like))
+    plain = argparse.ArgumentParser()
+    add_reader_arguments(plain)
+    codes = read_rows(
+        argparse.Namespace(**vars(args) | vars(plain.parse_args([]))), model.widths[-1], "codes"
+    )
+    if len(codes) == len(like.values):
+        write_states(target, decode(model, codes), like, like.times, like.trajectory_lengths)
+    else:
+        say(
+            args,
+            f"{args.like} has {len(like.values):,} snapshots, so its times are not those of these codes.",
+        )
+        write_states(target, decode(model, codes), like)
+    say(args, f"Wrote {len(codes):,} snapshots in the form of {args.like} to {target}")
 
 
 def _field_shape(args: argparse.Namespace, state_size: int) -> list[int]:

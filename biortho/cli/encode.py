@@ -2,7 +2,7 @@
 
 import argparse
 
-from biortho.cli.apply_options import add_apply_arguments, output_file, read_rows, say
+from biortho.cli.apply_options import add_apply_arguments, output_file, read_for_model, say
 
 HELP = "turn a file's snapshots into codes with a saved model"
 
@@ -19,7 +19,7 @@ def run(args: argparse.Namespace) -> None:
     from biortho.io.writing import write_array
 
     model = biortho.load(args.model)
-    codes, error = encode(model, read_rows(args, model.widths[0], "states"))
+    codes, error = encode(model, read_for_model(args, model.widths[0], "states", model.layout).values)
     write_array(target, codes, "codes")
     say(args, f"The model reconstructs these snapshots with a relative error of {error:.3g}.")
     say(args, f"Wrote codes of shape {codes.shape} to {target}")

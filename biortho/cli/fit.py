@@ -11,7 +11,12 @@ HELP = "train a model on a snapshot file, and measure it against POD on held-out
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help=".npy, .npz, .mat, HDF5 or delimited text")
+    parser.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help=".npy, .npz, .mat, HDF5, netCDF, VTK or text; or a folder or pattern of steps",
+    )
     add_model_arguments(parser)
     training = parser.add_argument_group("training")
     add_method_argument(training)
@@ -54,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
         snapshots = read_from_arguments(args)
         for note in snapshots.notes:
             study.say(note)
-        task = prepare(snapshots.values, **model_options(args), compress=not args.no_compress)
+        task = prepare(snapshots, **model_options(args), compress=not args.no_compress)
         for note in fit_report.describe(task):
             study.say(note)
         result = fit_task(task, ensemble, study.execution)

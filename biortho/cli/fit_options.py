@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from biortho.cli.reader_options import add_weights_argument, weights_from_arguments
 from biortho.cli.study_options import positive_integer, positive_integers
 
 
@@ -32,6 +33,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = No
         "entries, a number of equal blocks, or the blocks' sizes as N,N,...",
     )
     model.add_argument("--dtype", choices=("float32", "float64"), help="the model's precision (the data's)")
+    add_weights_argument(model)
     return model
 
 
@@ -49,7 +51,8 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     import torch
 
     dtype = args.dtype and getattr(torch, args.dtype)
-    return {"latent": args.latent, "widths": args.widths, "scaling": args.scaling, "dtype": dtype}
+    options = {"latent": args.latent, "widths": args.widths, "scaling": args.scaling, "dtype": dtype}
+    return options | {"weights": weights_from_arguments(args)}
 
 
 def _scaling(text: str) -> str | int | list[int]:

@@ -14,7 +14,7 @@ from biortho.models.autoencoder import Autoencoder
 
 @dataclass(frozen=True)
 class Errors:
-    """‖X − P(X)‖ / ‖X‖ in the Frobenius norm, with each variable of the state in its own unit.
+    """‖X − P(X)‖ / ‖X‖ in the Frobenius norm, weighted if asked, with each variable in its own unit.
 
     Attributes:
         training, validation, held_out: over those snapshots.
@@ -41,10 +41,10 @@ def measure_errors(model: Autoencoder, data: np.ndarray, split: Split, scaling: 
     for rows in row_blocks(count, n):
         x = np.array(data[rows], order="C")
         projected = maps.project(torch.from_numpy(x).to(model.center)).cpu().numpy()
-        miss = ((x - projected) / scaling.unit) ** 2
-        misses[rows], sizes[rows] = miss.sum(1), ((x / scaling.unit) ** 2).sum(1)
+        miss = scaling.squares((x - projected) / scaling.unit)
+        misses[rows], sizes[rows] = miss.sum(1), scaling.squares(x / scaling.unit).sum(1)
         entry_misses += miss[is_held_out[rows]].sum(0)
-        entry_changes += (((x[is_held_out[rows]] - scaling.center) / scaling.unit) ** 2).sum(0)
+        entry_changes += scaling.squares((x[is_held_out[rows]] - scaling.center) / scaling.unit).sum(0)
     by_variable = (np.bincount(scaling.variables, squares) for squares in (entry_misses, entry_changes))
     training, validation, held_out = (_relative(misses[rows].sum(), sizes[rows].sum()) for rows in split)
     return Errors(
@@ -70,4 +70,4 @@ def round_trip_error(model: Autoencoder, data: np.ndarray) -> float:
 def _relative(miss: float, size: float) -> float:
     if size == 0:
         return 0.0 if miss == 0 else math.inf
-    return math.sqrt(miss / size)
+    return math.sqrt(abs(miss / size))

@@ -15,11 +15,16 @@ from biortho.models.projae import ProjAE
 def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = None) -> ProjAE:
     """The same maps for states x = center + unit · (basis @ c), where `model` takes the coordinates c.
 
-    Orthonormal columns and a diagonal scaling both keep ΨᵀΦ = I. None stands for the identity.
+    Orthonormal columns and a diagonal scaling both keep ΨᵀΦ = I. None stands for the identity, or with
+    weights W = RᵀR for R⁻¹.
     """
     phi, psi, bias = (tensor.cpu().double().numpy() for tensor in model.outer_layer())
+    weights = None if scaling is None else scaling.weights
     if basis is not None:
         phi, psi, bias = basis @ phi, basis @ psi, basis @ bias
+        psi = psi if scaling is None else scaling.dual(psi)
+    elif weights is not None:
+        phi, psi, bias = weights.unwhiten(phi.T).T, weights.root.T @ psi, weights.unwhiten(bias)
     center, unit = (0 * bias, np.ones_like(bias)) if scaling is None else (scaling.center, scaling.unit)
     scale = unit.max()
     unit = unit / scale
@@ -32,7 +37,7 @@ def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = No
     return model.copy_with(
         {name: torch.tensor(value) for name, value in outer.items()},
         widths=(len(bias), *model.widths[1:]),
-        rows=model.rows if basis is None else None,
+        rows=model.rows if basis is None and (weights is None or weights.matrix is None) else None,
         device="cpu",
     )
 

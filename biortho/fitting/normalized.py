@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from biortho.data.weights import Weights
+
 _TILE = 1024
 _BLOCK_ENTRIES = 2**21
 
@@ -28,6 +30,14 @@ class Normalized:
                 tile = self.data[self.rows[rows], columns] - self.center[columns]
                 tile /= self.unit[columns]
                 yield rows, columns, tile
+
+    def whole_rows(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for rows in row_blocks(*self.shape):
+            yield rows, (self.data[self.rows[rows]] - self.center) / self.unit
+
+    def weighted_squares(self, weights: Weights) -> np.ndarray:
+        """Each entry's part in the mean of xᵀWx."""
+        return sum((x * weights.times(x)).sum(0) for _, x in self.whole_rows()) / self.shape[0]
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
         product = np.zeros((self.shape[0], matrix.shape[1]))

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 
 from biortho._moved import old_keywords
+from biortho.data.objects import as_snapshots
+from biortho.data.weights import checked_weights
 from biortho.fitting import checks, plan
 from biortho.fitting.accuracy import round_trip_error
 from biortho.fitting.members import MEMBERS, EnsembleSettings
@@ -36,11 +38,14 @@ def fit(
     compress: bool = True,
     dtype: torch.dtype | None = None,
     execution: Execution | None = None,
+    weights: Any = None,
 ) -> FitResult:
     """Train a ProjAE to reconstruct `snapshots`, and measure it against POD on snapshots held out from both.
 
     Args:
-        snapshots: real numbers of shape (samples, n), from numpy or torch. They are left unchanged.
+        snapshots: real numbers of shape (samples, n) from numpy or torch, an xarray or pandas object, what
+            `read_snapshots` returns, or a list of trajectories. They are left unchanged. Entries that are
+            NaN in every snapshot are left out of the state, and `model.layout` says which.
         latent: the size of the code.
         widths: the layers' widths; n and `latent` may be left out. By default from the singular values.
         method: "retraction" or "overparam".
@@ -55,6 +60,14 @@ def fit(
         compress: train in the coordinates of the leading POD modes, at a cost per step that is free of n.
         dtype: the model's. By default float32 for data of that type or less, else float64.
         execution: backend, device, progress bar, checkpoints and distribution.
+        weights: cell volumes (n,) or a sparse mass matrix (n, n). Training, POD and all errors then use
+            the norm √(xᵀWx). One weight for each point serves for all variables on the mesh.
+
+    Returns:
+        The model, in the data's units, with its errors and POD's.
+
+    Raises:
+        InputError: if the snapshots, the weights or a setting cannot be used.
     """
     ensemble = EnsembleSettings(
         method=method,
@@ -66,7 +79,14 @@ def fit(
         seed=seed,
     )
     task = prepare(
-        snapshots, latent, widths=widths, scaling=scaling, split=split, compress=compress, dtype=dtype
+        snapshots,
+        latent,
+        widths=widths,
+        scaling=scaling,
+        split=split,
+        compress=compress,
+        dtype=dtype,
+        weights=weights,
     )
     return fit_task(task, ensemble, execution)
 
@@ -80,10 +100,12 @@ def prepare(
     split: Split | None = None,
     compress: bool = True,
     dtype: torch.dtype | None = None,
+    weights: Any = None,
 ) -> Task:
     """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part."""
     # 1. Check.
-    data = checks.checked_snapshots(snapshots)
+    given = as_snapshots(snapshots)
+    data, metric = given.values, checked_weights(weights, given.layout)
     count, n = data.shape
     checks.check_latent(latent, n)
     dtype = checks.checked_dtype(dtype, data)
@@ -93,14 +115,14 @@ def prepare(
     split = split_snapshots(count) if split is None else checked_split(split, count)
 
     # 3. Scale.
-    units = choose_scaling(data, split.seen, scaling)
+    units = choose_scaling(data, split.seen, scaling, metric)
     units.check_range(dtype)
 
     # 4. Compress to the leading POD modes, whose singular values suggest the widths.
     outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
-    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width))
+    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width), metric)
     chosen = stated or plan.choose_widths(modes.errors, n, latent)
-    return Task(data, split, units, modes, chosen, dtype, compress, widths_stated=stated is not None)
+    return Task(data, split, units, modes, chosen, dtype, compress, stated is not None, given.layout)
 
 
 @old_keywords(lineup="ensemble")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 
+from biortho.data.weights import Weights
 from biortho.errors import InputError
 from biortho.fitting.checks import check_count
 from biortho.fitting.normalized import Normalized, mean_and_deviation
@@ -25,12 +26,14 @@ class Scaling:
     Attributes:
         variables: each entry's variable, numbered from 0. The entries of a variable share a unit.
         deviation: each entry's standard deviation, in the data's units.
+        weights: those of the norm, or None for the Euclidean one.
     """
 
     center: np.ndarray
     unit: np.ndarray
     variables: np.ndarray
     deviation: np.ndarray
+    weights: Weights | None = None
 
     @property
     def variable_count(self) -> int:
@@ -46,6 +49,14 @@ class Scaling:
     def apply(self, data: np.ndarray, rows: np.ndarray) -> Normalized:
         return Normalized(data, rows, self.center, self.unit)
 
+    def dual(self, basis: np.ndarray) -> np.ndarray:
+        """W · basis, whose columns give a scaled state's coordinates in an orthonormal basis (n, k)."""
+        return basis if self.weights is None else self.weights.times(basis.T).T
+
+    def squares(self, scaled: np.ndarray) -> np.ndarray:
+        """Each entry's part in the squared norm of scaled states (..., n)."""
+        return scaled**2 if self.weights is None else scaled * self.weights.times(scaled)
+
     def check_range(self, dtype: torch.dtype) -> None:
         """Raise an `InputError` if a model of this dtype cannot hold the centre and the units."""
         limits = torch.finfo(dtype)
@@ -57,7 +68,9 @@ class Scaling:
             )
 
 
-def choose_scaling(data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "auto") -> Scaling:
+def choose_scaling(
+    data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "auto", weights: Weights | None = None
+) -> Scaling:
     """Centre on the mean of `rows`, and give each variable the same share of the variance."""
     center, deviation = mean_and_deviation(data, rows)
     # An entry that moves by rounding alone must not be magnified.
@@ -70,7 +83,15 @@ def choose_scaling(data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "
         variables = _stated_variables(choice, len(center))
     sizes = norms(signal, variables)
     unit = np.where(sizes, sizes, sizes.max() or 1.0)[variables]
-    return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables, deviation)
+    if weights is None:
+        return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables, deviation)
+    # Equal shares for single entries would undo the weights.
+    if variables.any() and variables.max() + 1 < len(variables):
+        squares = Normalized(data, rows, center, np.where(signal, unit, np.inf)).weighted_squares(weights)
+        shares = np.sqrt(np.abs(np.bincount(variables, squares)))
+        unit *= np.where(shares, shares, 1.0)[variables]
+    total = Normalized(data, rows, center, unit).weighted_squares(weights).sum()
+    return Scaling(center, unit * (np.sqrt(total) or 1.0), variables, deviation, weights)
 
 
 def _stated_variables(choice: ScalingChoice, n: int) -> np.ndarray:

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from biortho.data.layout import StateLayout
 from biortho.fitting import plan
 from biortho.fitting.accuracy import Errors, measure_errors
 from biortho.fitting.lifting import lifted, truncation
+from biortho.fitting.normalized import row_blocks
 from biortho.fitting.pod import Modes
 from biortho.fitting.scaling import Scaling
 from biortho.fitting.split import Split
@@ -40,6 +42,7 @@ class Task:
     dtype: torch.dtype
     compressed: bool
     widths_stated: bool
+    layout: StateLayout | None = None
 
     @cached_property
     def training(self) -> Samples:
@@ -60,11 +63,11 @@ class Task:
         initialize_from_data(model, x, seed=seed)
         if as_pod:
             _pass_leading_entries(model, seed)
-        return model if self.compressed else lifted(model, self._basis)
+        return model if self.compressed else lifted(model, self._sample_basis)
 
     def lift(self, model: ProjAE) -> ProjAE:
         """A model of the samples as a model of the snapshots."""
-        return lifted(model, self._basis if self.compressed else None, self.scaling)
+        return self._lifted(model, self._basis if self.compressed else None)
 
     def errors(self, model: Autoencoder) -> Errors:
         """The errors of a model of the snapshots."""
@@ -78,14 +81,15 @@ class Task:
     ) -> ProjAE:
         """POD of all snapshots that are not held out, as a model of the snapshots."""
         inner = (widths or (self.widths[0], self.widths[-1]))[1:]
-        return lifted(
-            truncation((inner[0], *inner), method, dtype), self.modes.basis[:, : inner[0]], self.scaling
-        )
+        return self._lifted(truncation((inner[0], *inner), method, dtype), self.modes.basis[:, : inner[0]])
 
     def pod_is_exact(self) -> bool:
         """Whether POD's error is negligible, or only the data's rounding. Held-out snapshots do not count."""
-        offset = float(np.linalg.norm(self.scaling.center / self.scaling.unit))
-        return bool(self.modes.errors[self.widths[-1]] <= _EXACT + np.finfo(self.data.dtype).eps * offset)
+        scaling = self.scaling
+        # Rounding adds no more to an entry than all of its variation, so a constant adds nothing.
+        rounding = np.minimum(np.finfo(self.data.dtype).eps * np.abs(scaling.center), scaling.deviation)
+        rounding *= 1 if scaling.weights is None else np.sqrt(scaling.weights.diagonal)
+        return bool(self.modes.errors[self.widths[-1]] <= _EXACT + np.linalg.norm(rounding / scaling.unit))
 
     def pod_validation_loss(self) -> float:
         """The loss to beat: that of POD which, like a trained model, has only the training snapshots."""
@@ -93,7 +97,7 @@ class Task:
         center = x.mean(0)
         kept = torch.linalg.svd(x - center, full_matrices=False).Vh[: self.widths[-1]]
         if not self.compressed:
-            basis = torch.from_numpy(self._basis)
+            basis = torch.from_numpy(self._sample_basis)
             center, kept = basis @ center, kept @ basis.mT
         centred = self.validation.x.double() - center
         return float((centred - centred @ kept.mT @ kept).square().sum(1).mean())
@@ -101,9 +105,9 @@ class Task:
     def held_out_pod_curve(self) -> np.ndarray:
         """POD's centred error on the held-out snapshots, with 0, 1, 2, ... modes."""
         scaled = self.scaling.apply(self.data, self.split.held_out)
-        coordinates, outside = scaled.times(self.modes.basis), 0.0
-        for rows, columns, tile in scaled.tiles():
-            outside += np.square(tile - coordinates[rows] @ self.modes.basis[columns].T).sum()
+        coordinates, outside = scaled.times(self.scaling.dual(self.modes.basis)), 0.0
+        for rows, x in scaled.whole_rows():
+            outside += self.scaling.squares(x - coordinates[rows] @ self.modes.basis.T).sum()
         # Summing what is left out, from the smallest part on, does not cancel.
         missed = np.cumsum(np.r_[outside, np.square(coordinates).sum(0)[::-1]])[::-1]
         return np.sqrt(missed / (missed[0] or 1.0))
@@ -112,15 +116,31 @@ class Task:
     def _basis(self) -> np.ndarray:
         return self.modes.basis[:, : plan.mode_count(*self.widths[:2])]
 
+    @property
+    def _sample_basis(self) -> np.ndarray:
+        """The same in the space of whole samples, whose norm is Euclidean."""
+        return self._basis if self.scaling.weights is None else self.scaling.weights.root @ self._basis
+
     @cached_property
     def _training_coordinates(self) -> torch.Tensor:
-        return torch.from_numpy(self.scaling.apply(self.data, self.split.training).times(self._basis))
+        return self._coordinates(self.split.training)
+
+    def _coordinates(self, rows: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(self.scaling.apply(self.data, rows).times(self.scaling.dual(self._basis)))
 
     def _samples(self, rows: np.ndarray) -> Samples:
-        scaled = self.scaling.apply(self.data, rows)
         if self.compressed:
-            return Samples(torch.from_numpy(scaled.times(self._basis)).to(self.dtype))
-        return Samples(torch.from_numpy(scaled.dense(np.dtype(f"f{self.dtype.itemsize}"))))
+            return Samples(self._coordinates(rows).to(self.dtype))
+        states = self.scaling.apply(self.data, rows).dense(np.dtype(f"f{self.dtype.itemsize}"))
+        if self.scaling.weights is not None:
+            for block in row_blocks(*states.shape):
+                states[block] = self.scaling.weights.whiten(states[block])
+        return Samples(torch.from_numpy(states))
+
+    def _lifted(self, model: ProjAE, basis: np.ndarray | None) -> ProjAE:
+        model = lifted(model, basis, self.scaling)
+        model.layout = self.layout
+        return model
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 
 from biortho import container
+from biortho.data.layout import StateLayout
 from biortho.errors import InputError
 from biortho.files import write_atomically
 from biortho.models.autoencoder import Autoencoder, checked_widths
@@ -18,18 +19,34 @@ FORMAT = 1
 
 
 def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
-    """Write a ProjAE, StandAE or LinearProjection as safetensors. A failed write leaves an old file whole."""
+    """Write a model and its `layout` as a safetensors file. A failed write leaves an old file whole.
+
+    Args:
+        model: a ProjAE, StandAE or LinearProjection.
+        path: the file to write or replace.
+
+    Raises:
+        InputError: if the model is of another class, or has a weight that is not finite.
+        OSError: if the file cannot be written.
+    """
     content = {"class": type(model).__name__, "settings": _settings(model), "weights": model.state_dict()}
+    if model.layout is not None:
+        content["layout"] = model.layout.to_content()
     _check_finite(content["weights"], "the model cannot be saved")
     write_atomically(path, container.pack(content, "model", FORMAT))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The model that `save` wrote, on the CPU and in its own dtype. No code from the file is run."""
+    """The model that `save` wrote to `path`, on the CPU and in its own dtype. No code from the file is run.
+
+    Raises:
+        InputError: if the file is missing, damaged, no model, or of a newer format.
+    """
     content = container.read(path, "model", FORMAT)
     try:
         model = _build(content["class"], content["settings"], content["weights"])
         model.load_state_dict(content["weights"])
+        model.layout = StateLayout.from_content(content.get("layout"), model.widths[0])
     except KeyError as error:
         raise InputError(f"{path} is damaged: it lacks {error}") from None
     except (AttributeError, TypeError, ValueError, RuntimeError) as error:

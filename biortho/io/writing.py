@@ -1,37 +1,87 @@
-"""Writing an array in the format that a file's name asks for."""
+"""Writing arrays and states in the format that a file's name asks for."""
 
-import io
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from biortho.data import matching
+from biortho.data.snapshots import Snapshots
 from biortho.errors import InputError
 from biortho.files import write_atomically
+from biortho.io import array_writing, table_writing
+from biortho.io.output import ARRAY_SUFFIXES, SUFFIXES, TEXT_SUFFIXES, Output
+from biortho.io.snapshots import formats
+from biortho.io.table_writing import text_cell
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-_LARGEST_MAT_ARRAY = 2**31
+__all__ = ["SUFFIXES", "suffix_like", "text_cell", "write_array", "write_states"]
 
 
 def write_array(path: Path, array: np.ndarray, name: str) -> None:
-    """Write in the format that the suffix names, without loss. Formats with named arrays get `name`."""
-    suffix, stream = path.suffix.lower(), io.BytesIO()
-    if suffix == ".npy":
-        np.save(stream, array)
-    elif suffix == ".npz":
-        named: dict[str, Any] = {name: array}
-        np.savez(stream, **named)
-    elif suffix == ".mat":
-        from scipy.io import savemat
+    """Write a bare array without loss. Formats with named arrays get `name`.
 
-        if array.nbytes >= _LARGEST_MAT_ARRAY:
-            raise InputError("a .mat file holds no array of 2 GB or more. Let --out end in .h5 or .npy.")
-        savemat(stream, {name: array})
-    elif suffix in _DELIMITERS:
-        np.savetxt(stream, array, "%.9g" if array.dtype == np.float32 else "%.17g", _DELIMITERS[suffix])
-    else:
-        import h5py
+    Raises:
+        InputError: if the array is too large for the format.
+    """
+    suffix = path.suffix.lower()
+    if suffix not in (*ARRAY_SUFFIXES, *TEXT_SUFFIXES):
+        raise InputError(f"a bare array is not written as {suffix}. Let --out end in .npy, .h5 or .csv.")
+    is_text = suffix in TEXT_SUFFIXES
+    write_atomically(
+        path, table_writing.bare(array, suffix) if is_text else array_writing.bare(array, name, suffix)
+    )
 
-        with h5py.File(stream, "w") as file:
-            file[name] = array
-    write_atomically(path, stream.getvalue())
+
+def write_states(
+    path: str | os.PathLike[str],
+    states: ArrayLike,
+    like: Snapshots,
+    times: ArrayLike | None = None,
+    lengths: Sequence[int] | None = None,
+) -> None:
+    """Write states with the names, shape, mask and arrangement of a file that was read.
+
+    A failed write leaves an older file whole.
+
+    Args:
+        path: its suffix names the format, and is one of `SUFFIXES`.
+        states: (samples, n), with the columns of `like.values`.
+        like: what `read_snapshots` returned.
+        times: (samples,), in the units of `like.times`.
+        lengths: the number of rows in each trajectory. By default there is one.
+
+    Raises:
+        InputError: if the shapes do not fit, or the format cannot hold these states.
+    """
+    target, rows = Path(path), np.atleast_2d(states)
+    suffix = target.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"{target} must end in one of {', '.join(SUFFIXES)}.")
+    clock = None if times is None else np.asarray(times, np.float64)
+    lengths = (len(rows),) if lengths is None else tuple(lengths)
+    if rows.ndim != 2 or sum(lengths) != len(rows) or (clock is not None and clock.shape != (len(rows),)):
+        raise InputError(f"States of shape {rows.shape} need one time each, and lengths that add up to them.")
+    fields, own = like.restore(rows).reshape(len(rows), -1), like.form.layout or like.layout
+    if own is not like.layout:
+        entries, fields = (
+            fields[:, like.layout.kept],
+            np.full((len(rows), np.prod(own.shape)), np.nan, fields.dtype),
+        )
+        fields[:, matching.places(like.layout, own)] = entries
+    output = Output(fields, clock, lengths, own, like.form)
+    writer = table_writing.table if suffix in TEXT_SUFFIXES else array_writing.arrays
+    write_atomically(target, writer(output, suffix))
+
+
+def suffix_like(like: Snapshots) -> str:
+    """The suffix of the format that `like` was read from, or of the nearest that can be written."""
+    if like.form.format == formats.TEXT:
+        return {"\t": ".tsv", " ": ".txt"}.get(like.form.delimiter, ".csv")
+    fitting = (suffix for suffix, kinds in formats.SUFFIXES.items() if like.form.format in kinds)
+    return (
+        like.form.suffix
+        if like.form.format in formats.SUFFIXES.get(like.form.suffix, ())
+        else next(fitting, ".npz")
+    )

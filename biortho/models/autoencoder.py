@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from biortho.data.layout import StateLayout
 from biortho.errors import InputError
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps
@@ -17,11 +18,13 @@ class Autoencoder(nn.Module, ABC):
     """A model in the data's units, whose layers see (x − center) / scale.
 
     Methods take tensors or arrays of shape (..., size), and `q` where the model depends on parameters.
-    They return tensors of the model's dtype.
+    They return tensors of the model's dtype. `layout` says which entry of a file or a field each entry of
+    the state is. `biortho.fit` sets it, and it is saved with the model.
     """
 
     center: Tensor
     scale: Tensor
+    layout: StateLayout | None = None
     parameter_size = 0
 
     def __init__(

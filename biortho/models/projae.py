@@ -125,6 +125,7 @@ class ProjAE(Autoencoder):
             copy.load_state_dict(self.state_dict() | dict(state))
         except RuntimeError as error:
             raise InputError(f"the weights do not fit the settings: {' '.join(str(error).split())}") from None
+        copy.layout = self.layout if copy.widths[0] == self.widths[0] else None
         return copy
 
     def converted(self, method: str) -> "ProjAE":

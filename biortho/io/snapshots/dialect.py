@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from biortho.data import cells
+from biortho.data.request import Request
+from biortho.data.wording import quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import cells
-from biortho.io.snapshots.request import Request
 from biortho.io.snapshots.text_lines import Line
-from biortho.io.snapshots.wording import quoted
 
 SPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACE)  # The first wins a tie.

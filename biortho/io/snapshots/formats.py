@@ -1,20 +1,29 @@
 """Telling a file's format from its first bytes, whatever its name says."""
 
+import csv
 import re
+import struct
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from biortho.data.request import Request
+from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.wording import listed, quoted
 
 NPY, NPZ, HDF5, TEXT = "NumPy .npy", "NumPy .npz", "HDF5", "text"
 MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"
+NETCDF3 = "netCDF-3"
+EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 SUPPORTED = "The reader takes .npy, .npz, .mat, HDF5 and delimited text."
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A type code, two lengths, a complex flag and the length of a name, in either byte order.
 _V4_HEADER = rb"(?s)[\0-\x34]\0{3}.{8}[\0\1]\0{3}[^\0]\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[^\0]"
-_SUFFIXES = {
+SUFFIXES = {
     ".npy": (NPY,),
     ".npz": (NPZ,),
     ".mat": (MAT4, MAT5, MAT73),
@@ -35,6 +44,23 @@ _FOREIGN = {
     rb"%%MatrixMarket": "a Matrix Market file. Convert it with scipy.io.mmread and np.save",
     rb'\s*(\{\s*"|\[\s*[\[{])': "JSON or a printed array. Use np.save or np.savetxt",
 }
+# What NumPy, SciPy, h5py and the decompressors raise when the bytes make no sense.
+_DAMAGE = (
+    *(OSError, EOFError, ValueError, TypeError, LookupError, RuntimeError, SyntaxError, OverflowError),
+    *(csv.Error, struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
+
+
+@contextmanager
+def damage_as(kind: str) -> Iterator[None]:
+    """Turn a parser's failure into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = str(error).splitlines()[0].rstrip(".")[:200] if str(error) else type(error).__name__
+        raise InputError(f"This {kind} file is truncated or damaged: {cause}.") from error
 
 
 def detect_format(path: Path, request: Request) -> str:
@@ -44,7 +70,7 @@ def detect_format(path: Path, request: Request) -> str:
     if not head:
         raise InputError("The file is empty.")
     found = _format_of(head, path.suffix.lower())
-    if found not in _SUFFIXES.get(path.suffix.lower(), (found,)):
+    if found not in SUFFIXES.get(path.suffix.lower(), (found,)):
         request.note(f"Despite its name, this is a {found} file.")
     return found
 

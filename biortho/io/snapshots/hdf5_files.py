@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from biortho.io.snapshots import entries
-from biortho.io.snapshots.entries import Entry
+from biortho.data import entries
+from biortho.data.entries import Entry
+from biortho.data.request import Request
+from biortho.io.snapshots.formats import EMPTY_DIMENSION
 from biortho.io.snapshots.matlab_files import OBJECT
-from biortho.io.snapshots.request import Request
 
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i")}
-_EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _LARGEST_CHUNK_ROW = 2**26
 
 
@@ -39,7 +39,7 @@ def _walk(group: h5py.Group, prefix: str, ancestors: tuple[h5py.Group, ...]) -> 
         elif isinstance(item := group.get(key), h5py.Group):
             if item not in (*ancestors, group):
                 yield from _walk(item, f"{name}/", (*ancestors, group))
-        elif isinstance(item, h5py.Dataset) and not _text(item, "NAME").startswith(_EMPTY_DIMENSION):
+        elif isinstance(item, h5py.Dataset) and not _text(item, "NAME").startswith(EMPTY_DIMENSION[:-1]):
             yield _dataset(name, item)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from biortho.io.snapshots import cells, dialect, names, timing
+from biortho.data import cells, names, timing
+from biortho.io.snapshots import dialect
 from biortho.io.snapshots.rows import Row, trimmed
 
 _COMMENT_SIGN = re.compile(r"^\s*(#+|%+|!+|//+|@)\s*(columns?\s*:\s*)?", re.IGNORECASE)

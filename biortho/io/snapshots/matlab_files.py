@@ -17,11 +17,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from biortho.io.snapshots import entries
-from biortho.io.snapshots.entries import Entry, Readable, read_exactly
-from biortho.io.snapshots.memory import format_size, require_room
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.wording import quoted
+from biortho.data import entries
+from biortho.data.entries import Entry, Readable, read_exactly
+from biortho.data.memory import format_size, require_room
+from biortho.data.request import Request
+from biortho.data.wording import quoted
 
 OBJECT = "a MATLAB object; convert a table with table2array"
 

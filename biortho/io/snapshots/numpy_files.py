@@ -11,12 +11,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from biortho.data import entries
+from biortho.data.entries import Entry
+from biortho.data.memory import format_size, require_room
+from biortho.data.request import Request
+from biortho.data.wording import dimensions, listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import entries
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.memory import format_size, require_room
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.wording import dimensions, listed, quoted
 
 _PICKLED = (
     "pickled Python objects, which are never loaded because loading can run code; "

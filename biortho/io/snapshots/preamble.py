@@ -4,12 +4,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from biortho.data.request import Request
+from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
 from biortho.io.snapshots.header import Header, find_header, is_numeric_header, is_units
-from biortho.io.snapshots.request import Request
 from biortho.io.snapshots.rows import Row, trimmed
 from biortho.io.snapshots.text_lines import Line
-from biortho.io.snapshots.wording import counted, listed, quoted
 
 
 @dataclass(frozen=True)

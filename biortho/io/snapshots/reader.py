@@ -1,37 +1,26 @@
 """`read_snapshots`: from a path to `Snapshots`, or to one error that names the cause."""
 
-import csv
 import os
-import struct
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
+from biortho.data import points
+from biortho.data import request as options
+from biortho.data.arrays import read_arrays
+from biortho.data.coordinates import Coordinates
+from biortho.data.entries import Entry
+from biortho.data.fields import Fields
+from biortho.data.layout import StateLayout
+from biortho.data.memory import memory_limit
+from biortho.data.request import NONE, Request
+from biortho.data.selection import select
+from biortho.data.snapshots import Snapshots
+from biortho.data.table import Table
+from biortho.data.tables import read_table
+from biortho.data.wording import counted, dimensions, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import formats, numpy_files
-from biortho.io.snapshots import request as options
-from biortho.io.snapshots.arrays import read_arrays
-from biortho.io.snapshots.coordinates import Coordinates
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.memory import memory_limit
-from biortho.io.snapshots.request import NONE, Request
-from biortho.io.snapshots.result import Snapshots
-from biortho.io.snapshots.selection import select
-from biortho.io.snapshots.table import Table
-from biortho.io.snapshots.tables import read_table
-from biortho.io.snapshots.text_files import read_text
-from biortho.io.snapshots.wording import counted, dimensions, quoted
-
-_TEXT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding")
-# What NumPy, SciPy, h5py and the decompressors raise when the bytes make no sense.
-_DAMAGE = (
-    *(OSError, EOFError, ValueError, TypeError, LookupError, RuntimeError, SyntaxError, OverflowError),
-    *(csv.Error, struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
-)
+from biortho.io.snapshots.contents import contents, naming
 
 
 def read_snapshots(
@@ -43,6 +32,8 @@ def read_snapshots(
     trajectory_axis: int | str | None = None,
     trajectory_column: str | int | None = None,
     ignore_columns: str | int | Sequence[str | int] | None = None,
+    point_columns: str | int | Sequence[str | int] | None = None,
+    date_order: str | None = None,
     header: bool | None = None,
     skip_rows: int = 0,
     delimiter: str | None = None,
@@ -50,6 +41,7 @@ def read_snapshots(
     encoding: str | None = None,
     max_memory: float | str | None = None,
     state_size: int | None = None,
+    layout: StateLayout | None = None,
 ) -> Snapshots:
     """Read the snapshots in a .npy, .npz, .mat, HDF5 or delimited text file.
 
@@ -64,6 +56,8 @@ def read_snapshots(
         trajectory_axis: the axis that counts trajectories, or "none".
         trajectory_column: the column that names each row's trajectory, or "none".
         ignore_columns: the columns to leave out, by name or number.
+        point_columns: the columns that say which point a row is, in a table with several rows for each time.
+        date_order: "dmy", "mdy" or "ymd", for dates that do not show it.
         header: whether a text file's first row names the columns.
         skip_rows: the number of lines to skip at the top of a text file.
         delimiter: "comma", "semicolon", "tab", "space" or a character.
@@ -72,6 +66,8 @@ def read_snapshots(
         max_memory: the largest array to read, in bytes or as "8GB". By default, half of the memory.
         state_size: the number of values that a snapshot is expected to have. It settles what the file
             leaves open, and is not enforced.
+        layout: a model's `layout`. The file's columns and points are matched to it by name and position,
+            so that `values` is what the model takes.
 
     Raises:
         InputError: if the file is unreadable, ambiguous or too large, or has a non-finite value.
@@ -85,6 +81,8 @@ def read_snapshots(
         trajectory_axis=options.as_trajectory_axis(trajectory_axis),
         trajectory_column=None if trajectory_column is None else str(trajectory_column),
         ignore_columns=options.as_names(ignore_columns),
+        point_columns=options.as_names(point_columns),
+        date_order=options.as_date_order(date_order),
         header=header,
         skip_rows=options.as_count(skip_rows, "--skip-rows", 0),
         delimiter=options.as_delimiter(delimiter),
@@ -92,63 +90,32 @@ def read_snapshots(
         encoding=options.as_encoding(encoding),
         max_memory=memory_limit(max_memory),
         state_size=None if state_size is None else options.as_count(state_size, "state_size", 1),
+        layout=layout,
     )
     file = Path(os.path.expanduser(path))
-    try:
-        snapshots = _read(file, request)
-    except InputError as error:
-        raise InputError(f"{file}: {str(error).strip()}") from error.__cause__
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror or error}.") from error
-    return replace(snapshots, notes=(_summary(snapshots, file), *request.notes))
+    with naming(file):
+        fields = _read_file(file, request)
+        snapshots = points.with_positions(fields, request).condensed(request)
+        return replace(snapshots, notes=(_summary(snapshots, file), *request.notes)).matched(layout)
 
 
-def _read(file: Path, request: Request) -> Snapshots:
-    kind = formats.detect_format(file, request)
-    try:
-        if kind == formats.TEXT:
-            request.refuse(["trajectory_axis"], "this is a table; see --trajectory-column")
-            return read_table(read_text(file, request), request, request.variables)
-        request.refuse(_TEXT_OPTIONS, f"this is a {kind} file, not text")
-        with _open(file, kind, request) as found:
-            return _from_entries(found, request, is_matlab=kind.startswith("MATLAB"))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        cause = str(error).splitlines()[0].rstrip(".")[:200] if str(error) else type(error).__name__
-        raise InputError(f"This {kind} file is truncated or damaged: {cause}.") from error
-
-
-def _open(file: Path, kind: str, request: Request) -> AbstractContextManager[list[Entry]]:
-    if kind in (formats.NPY, formats.NPZ):
-        return (numpy_files.open_npy if kind == formats.NPY else numpy_files.open_npz)(file, request)
-    from biortho.io.snapshots import (
-        hdf5_files,
-        matlab_files,  # SciPy and h5py load slowly.
-    )
-
-    openers = {
-        formats.MAT4: matlab_files.open_v4,
-        formats.MAT5: matlab_files.open_v5,
-        formats.MAT73: hdf5_files.open_v73,
-        formats.HDF5: hdf5_files.open_hdf5,
-    }
-    return openers[kind](file, request)
-
-
-def _from_entries(found: list[Entry], request: Request, is_matlab: bool) -> Snapshots:
-    by_column = bool(request.ignore_columns or request.trajectory_column or (request.times or "").isdecimal())
-    coordinates = Coordinates(
-        found, replace(request, times=NONE) if by_column or _has_records(found) else request
-    )
-    families = select(found, coordinates, request)
-    first, *others = (entry for family in families.values() for entry in family)
-    if not by_column and (others or not first.column_names):
-        return read_arrays(families, coordinates, request, is_matlab)
-    if others or len(first.shape) != 2:
-        raise InputError("Columns can be named only in a table or a single matrix.")
-    snapshots = read_table(Table.of(first, request.max_memory), request)
-    return replace(snapshots, variable=first.name or None)
+def _read_file(file: Path, request: Request) -> Fields:
+    with contents(file, request) as (found, form):
+        if isinstance(found, Table):
+            return read_table(found, request, request.variables)
+        by_column = bool(request.ignore_columns or request.trajectory_column or request.point_columns)
+        by_column = by_column or (request.times or "").isdecimal()
+        coordinates = Coordinates(
+            found, replace(request, times=NONE) if by_column or _has_records(found) else request
+        )
+        families = select(found, coordinates, request)
+        first, *others = (entry for family in families.values() for entry in family)
+        if not by_column and (others or not first.column_names):
+            return read_arrays(families, coordinates, request, form)
+        if others or len(first.shape) != 2:
+            raise InputError("Columns can be named only in a table or a single matrix.")
+        table = replace(Table.of(first, request.max_memory), form=form)
+        return replace(read_table(table, request), variable=first.name or None)
 
 
 def _has_records(found: list[Entry]) -> bool:

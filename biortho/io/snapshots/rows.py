@@ -2,7 +2,8 @@
 
 from functools import cached_property
 
-from biortho.io.snapshots import cells, dialect
+from biortho.data import cells
+from biortho.io.snapshots import dialect
 from biortho.io.snapshots.text_lines import Line
 
 

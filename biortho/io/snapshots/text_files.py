@@ -9,16 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
+from biortho.data.cells import is_spaced
+from biortho.data.memory import require_room
+from biortho.data.request import Request
+from biortho.data.snapshots import Form
+from biortho.data.table import Table
+from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import dialect
-from biortho.io.snapshots.cells import is_spaced
+from biortho.io.snapshots import dialect, formats
 from biortho.io.snapshots.dialect import Dialect
-from biortho.io.snapshots.memory import require_room
 from biortho.io.snapshots.preamble import Layout, find_layout
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.table import Table
 from biortho.io.snapshots.text_lines import Line, TextFile
-from biortho.io.snapshots.wording import counted, listed, quoted
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LONG_LINES = 400, 200_000, 5
 # The shortest exact digits of several numbers are often equally many by chance.
@@ -110,7 +111,13 @@ class _Body:
             values.imag[: len(self._imaginary)] = self._imaginary
         positions = range(1, width + 1)
         return Table(
-            values.reshape(-1, width), self._lines, positions, self._layout.names, self._labels, self._flaws
+            values.reshape(-1, width),
+            self._lines,
+            positions,
+            self._layout.names,
+            self._labels,
+            self._flaws,
+            form=Form(formats.TEXT, delimiter=self._style.delimiter, decimal=self._style.decimal),
         )
 
     def _add_row(self, line: Line) -> None:

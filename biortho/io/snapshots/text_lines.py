@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
+from biortho.data.cells import is_number
+from biortho.data.request import Request
 from biortho.errors import InputError
-from biortho.io.snapshots.cells import is_number
 from biortho.io.snapshots.formats import SUPPORTED
-from biortho.io.snapshots.request import Request
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",

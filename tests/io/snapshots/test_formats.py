@@ -10,7 +10,8 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from biortho.io.snapshots import entries, read_snapshots
+from biortho.data import entries
+from biortho.io.snapshots import read_snapshots
 
 TIMES = np.arange(7) * 0.25
 

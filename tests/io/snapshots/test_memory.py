@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from biortho.io.snapshots import entries, read_snapshots
+from biortho.data import entries
+from biortho.io.snapshots import read_snapshots
 
 
 def save_hdf5(path, array):

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from biortho.data import names
+from biortho.data.coordinates import Coordinates
+from biortho.data.entries import Entry
+from biortho.data.request import NONE, Request
+from biortho.data.wording import axis_name, axis_option, counted, listed
 from biortho.errors import InputError
-from biortho.io.snapshots import names
-from biortho.io.snapshots.coordinates import Coordinates
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.request import NONE, Request
-from biortho.io.snapshots.wording import axis_name, axis_option, counted, listed
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,16 @@ def _time_from_file(
         request.note(f"Time runs along {axis_name(axis, ndim)} of {entry.describe()}: {reason}.")
         return axis
 
-    labelled = [axis for axis, label in enumerate(entry.axis_labels) if names.is_time(label) and axis in free]
+    labelled = [axis for axis, label in enumerate(entry.axis_labels) if coordinates.is_time_label(label)]
+    labelled = [axis for axis in labelled if axis in free]
     if len(labelled) == 1:
         return found(labelled[0], "the file labels that axis so")
     matches = [coordinates.time_axes(member) for member in family]
     timed = [axis for axis in free if all(axis in match for match in matches)]
     if len(timed) == 1:
         return found(timed[0], f"{matches[0][timed[0]].label} has that length")
+    if len(timed) == ndim == 2 and len(entry.clocks) == 1:
+        return found(entry.clocks[0].long_axes[0], f"{entry.clocks[0].label} runs that way")
     varying = [axis for axis in free if len({member.shape[axis] for member in family}) > 1]
     if len(varying) == 1:
         return found(varying[0], "the trajectories differ in that length alone")
@@ -89,7 +92,7 @@ def _time_from_file(
             vectors = listed(vector.label for vector in spatial.values())
             return found(rest[0], f"the rest is matched by the positions {vectors}")
         timed = timed or twins
-    if timed and sum(Axes(axis).state_size(entry) == request.state_size for axis in timed) != 1:
+    if timed and sum(request.fits(Axes(axis).state_size(entry)) for axis in timed) != 1:
         places = listed((axis_name(axis, ndim) for axis in timed), "or")
         options = listed((axis_option(axis, ndim) for axis in timed), "or")
         raise InputError(
@@ -106,7 +109,7 @@ def _from_state_size(entry: Entry, trajectory: int | None, request: Request, is_
     layouts = [Axes(time, trajectory) for time in [*long, None]]
     if request.trajectory_axis is None and len(long) > 2:
         layouts += [Axes(time, runs) for runs in long for time in long if time != runs]
-    fitting = [axes for axes in layouts if axes.state_size(entry) == request.state_size]
+    fitting = [axes for axes in layouts if request.fits(axes.state_size(entry))]
     if not fitting or (len(long) == 2 and len(fitting) > 1):
         return None
     axes, ndim = fitting[0], len(entry.shape)
@@ -148,12 +151,14 @@ def _trajectory_axis(
     entry: Entry, time: int, coordinates: Coordinates, request: Request, is_matlab: bool
 ) -> int | None:
     others = Axes(time).field(entry)
-    if len(others) < 2 or Axes(time).state_size(entry) == request.state_size:
+    labels = entry.axis_labels or ("",) * len(entry.shape)
+    labelled = [axis for axis in others if names.is_trajectory(labels[axis])]
+    if (len(others) < 2 and not labelled) or request.fits(Axes(time).state_size(entry)):
         return None
     spatial = coordinates.space_axes(entry, others)
     open_axes = [axis for axis in (others[::-1] if is_matlab else others) if axis not in spatial]
-    labelled = [axis for axis, label in enumerate(entry.axis_labels) if names.is_trajectory(label)]
-    hinted = [axis for axis in open_axes if Axes(time, axis).state_size(entry) == request.state_size]
+    open_axes = [axis for axis in open_axes if not names.is_component(labels[axis])]
+    hinted = [axis for axis in open_axes if request.fits(Axes(time, axis).state_size(entry))]
     # A field's axes stand together, so one that time cuts off from the others is not among them.
     cut_off = [
         axis

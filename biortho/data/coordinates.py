@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from biortho.data import names
+from biortho.data.entries import Entry
+from biortho.data.memory import require_room
+from biortho.data.request import NONE, Request
+from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import names
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.memory import require_room
-from biortho.io.snapshots.request import NONE, Request
-from biortho.io.snapshots.wording import listed, quoted
 
 
 class Coordinates:
@@ -24,19 +24,37 @@ class Coordinates:
             times = [entry for entry in vectors if self._looks_like_time(entry)]
         else:
             times = [entry for entry in vectors if request.times in (entry.name, names.leaf(entry.name))]
-            if not times:
+            if not times and not any(map(self._is_named_time, real)):
                 others = (
                     f"Its vectors are {listed(entry.describe() for entry in vectors)}." if vectors else ""
                 )
                 raise InputError(f"The file has no vector {quoted(str(request.times))} for --times. {others}")
-        self._all_times = set(times)
+        self._by_name = {entry.name: entry for entry in real}
+        self._all_times = {*times, *(clock for entry in found for clock in entry.clocks)}
+        self._instants = [entry for entry in real if entry.size == 1 and self._is_named_time(entry)]
         self._times = _by_number([] if request.times == NONE else times)
 
     def is_time(self, entry: Entry) -> bool:
         return entry in self._all_times
 
     def time_vectors(self, array: Entry) -> list[Entry]:
+        if array.clocks and self._request.times is None:
+            return list(array.clocks)
         return _near(array, self._times)
+
+    def instant(self) -> Entry | None:
+        """The time of a file that holds one snapshot."""
+        return min(self._instants, key=lambda entry: entry.name == "T", default=None)
+
+    def is_time_label(self, label: str) -> bool:
+        """Whether an axis that the file labels so is time."""
+        named = self._by_name.get(label)
+        return names.is_time(label) or (named is not None and _is_declared_time(named))
+
+    def along(self, label: str, length: int) -> Entry | None:
+        """The coordinates that the file gives under an axis's label."""
+        named = self._by_name.get(label) if label else None
+        return named if named is not None and named.shape[:1] == (length,) else None
 
     def time_axes(self, array: Entry) -> dict[int, Entry]:
         """The axes that are as long as a vector of times, each with the closest such vector."""
@@ -64,14 +82,28 @@ class Coordinates:
 
     def _looks_like_time(self, vector: Entry) -> bool:
         name = names.leaf(vector.name)
-        if names.is_time(name) or vector.name in self._solver_times:
+        if names.is_time(name) or vector.name in self._solver_times or _is_declared_time(vector):
             return True
         return names.may_be_time(name) and self._is_ordered(vector)
+
+    def _is_named_time(self, entry: Entry) -> bool:
+        name = names.leaf(entry.name)
+        if self._request.times is not None:
+            return self._request.times in (entry.name, name)
+        return names.is_time(name) or _is_declared_time(entry)
 
     def _is_ordered(self, vector: Entry) -> bool:
         """A `y` or a `T` that goes up and down is a signal, not a coordinate."""
         steps = np.diff(self.load(vector))
         return bool(np.all(steps > 0) or (np.all(steps < 0) and names.is_space(names.leaf(vector.name))))
+
+
+def _is_declared_time(entry: Entry) -> bool:
+    """By the CF conventions, which netCDF files follow."""
+    said = entry.attributes
+    return (
+        said.get("axis") == "T" or said.get("standard_name") == "time" or " since " in said.get("units", "")
+    )
 
 
 def _by_number(vectors: list[Entry]) -> dict[tuple[float, ...], list[Entry]]:

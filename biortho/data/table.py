@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 import numpy as np
 
+from biortho.data import cells, entries
+from biortho.data.memory import require_room
+from biortho.data.snapshots import Form
+from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import cells, entries
-from biortho.io.snapshots.memory import require_room
-from biortho.io.snapshots.wording import listed, quoted
 
 
 @dataclass
@@ -16,6 +18,8 @@ class Table:
     """`values` has NaN where a cell holds no number, and `flaws` has the text of such cells.
 
     `labels` has the columns of text. `lines` and `positions` are the file's numbers for rows and columns.
+    `steps` has each row's time or number, if the file comes in blocks with a heading each.
+    `starts_with_time` says that a comment names the first column so.
     """
 
     values: np.ndarray
@@ -25,6 +29,10 @@ class Table:
     labels: dict[int, list[str]] = field(default_factory=dict)
     flaws: dict[tuple[int, int], str] = field(default_factory=dict)
     is_transposed: bool = False
+    steps: np.ndarray | None = None
+    steps_are_times: bool = False
+    starts_with_time: bool = False
+    form: Form = field(default_factory=Form)
 
     @classmethod
     def of(cls, matrix: entries.Entry, max_memory: float) -> "Table":
@@ -74,28 +82,24 @@ class Table:
             names=names,
             flaws={(new_row[j], i): text for (i, j), text in self.flaws.items() if j in new_row},
             is_transposed=True,
+            form=self.form,
         )
 
-    def require_finite(self, columns: list[int]) -> None:
-        first, count = None, 0
-        for rows in self._row_blocks():
-            bad = ~np.isfinite(self.values[rows][:, columns])
-            count += int(np.count_nonzero(bad))
-            if first is None and count:
-                row, position = np.unravel_index(np.argmax(bad), bad.shape)
-                first = rows.start + int(row), columns[int(position)]
-        if first is not None:
-            total = f" In all, {count:,} cells hold no finite number." if count > 1 else ""
-            raise InputError(self._flaw(*first) + total)
+    def require_finite(self, column: int) -> None:
+        if len(rows := np.flatnonzero(~np.isfinite(self.values[:, column]))):
+            raise InputError(self.gap(int(rows[0]), column, self.values[rows[0], column], len(rows)))
 
-    def take(self, columns: list[int]) -> np.ndarray:
-        """These columns, moved together in place. The table is spent afterwards."""
-        if columns == list(range(self.width)):
-            return self.values
-        packed = self.values.reshape(-1)[: len(self.values) * len(columns)].reshape(-1, len(columns))
-        for rows in self._row_blocks():
-            packed[rows] = self.values[rows][:, columns]
-        return packed
+    def keys(self, column: int) -> np.ndarray:
+        """A copy of a column that tells rows apart, as numbers or as text."""
+        if column in self.labels:
+            return np.array([normalize("NFC", label) for label in self.labels[column]])
+        self.require_finite(column)
+        return self.column(column).astype(np.float64)
+
+    def gap(self, row: int, column: int, value: complex, count: int = 1) -> str:
+        """The message for a cell that holds no number, and is the first of `count`."""
+        total = f" In all, {count:,} cells hold no finite number." if count > 1 else ""
+        return self._flaw(row, column, value) + total
 
     def place(self, row: int, column: int) -> str:
         line, position = self.lines[row], self.positions[column]
@@ -104,12 +108,8 @@ class Table:
         where = f"Row {line}" if line == row + 1 else f"Line {line} (row {row + 1} of the data)"
         return f"{where}, {self.describe(column)}"
 
-    def _row_blocks(self) -> list[slice]:
-        step = max(entries.BLOCK_BYTES // self.values[0].nbytes, 1)
-        return [slice(start, start + step) for start in range(0, len(self.values), step)]
-
-    def _flaw(self, row: int, column: int) -> str:
-        place, value = self.place(row, column), self.values[row, column]
+    def _flaw(self, row: int, column: int, value: complex) -> str:
+        place = self.place(row, column)
         text = self.flaws.get((row, column), str(value)).strip()
         remedy = "Fill it in, or remove the snapshot."
         if not text:

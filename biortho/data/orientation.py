@@ -1,15 +1,15 @@
 """Whether a table's snapshots are its rows or its columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from biortho.data import cells, names, timing
+from biortho.data.request import NONE, Request
+from biortho.data.table import Table
+from biortho.data.wording import listed
 from biortho.errors import InputError
-from biortho.io.snapshots import cells, names, timing
-from biortho.io.snapshots.request import NONE, Request
-from biortho.io.snapshots.table import Table
-from biortho.io.snapshots.wording import listed
 
 _TIME_IN_NAME = re.compile(r"(?<![A-Za-z])(?:t|[Tt]ime) ?[=:] ?([-+.,\deE]*\d)")
 _FEWEST_COORDINATES = 4
@@ -23,7 +23,8 @@ class Oriented:
     table: Table
     ignored: set[int]
     times: np.ndarray | None = None
-    grid: np.ndarray | None = None
+    points: dict[str, np.ndarray] = field(default_factory=dict)
+    headings: tuple[str, ...] = ()
 
 
 def orient(table: Table, request: Request) -> Oriented:
@@ -58,16 +59,21 @@ def _transposed(table: Table, ignored: set[int], heading: np.ndarray, request: R
             f"if it holds positions, use --ignore-columns {columns[0] + 1}."
         )
     labels = [tuple(table.labels[column]) for column in margin if column in table.labels]
-    vectors = [table.column(column) for column in margin if column not in table.labels]
-    positions = [vector for vector in vectors if np.isfinite(vector).all() and not timing.counts_rows(vector)]
     times = heading[columns]
     has_times = request.times is None and np.isfinite(times).all() and not timing.counts_rows(times)
     return Oriented(
         table.transposed(columns, labels[0] if labels else None),
         ignored=set(),
         times=times if has_times else None,
-        grid=positions[0].copy() if len(positions) == 1 else None,
+        points=margin_columns(table, margin),
+        headings=tuple(map(table.name, columns)) if table.names else (),
     )
+
+
+def margin_columns(table: Table, margin: list[int]) -> dict[str, np.ndarray]:
+    """By name, the columns that say which point each row is."""
+    whole = [column for column in margin if column in table.labels or np.isfinite(table.column(column)).all()]
+    return {table.name(column) or "point": table.keys(column) for column in whole}
 
 
 def _is_margin(table: Table, column: int, heading: np.ndarray) -> bool:
@@ -76,7 +82,13 @@ def _is_margin(table: Table, column: int, heading: np.ndarray) -> bool:
     if table.names is None or np.isfinite(heading[column]) or column > _WIDEST_MARGIN:
         return False
     name = table.name(column)
-    return not name or names.is_space(name) or names.is_counter(name) or bool(np.isfinite(heading[-1]))
+    return (
+        not name
+        or names.is_position(name)
+        or names.is_counter(name)
+        or names.is_point(name)
+        or bool(np.isfinite(heading[-1]))
+    )
 
 
 def _reason_to_transpose(table: Table, heading: np.ndarray, request: Request) -> str | None:
@@ -87,12 +99,12 @@ def _reason_to_transpose(table: Table, heading: np.ndarray, request: Request) ->
         return "a row is labelled as time"
     if len(header) > 2 and all(map(_TIME_IN_NAME.search, header[-2:])):
         return "the header gives times"
-    if names.is_space(corner) and timing.rises(heading[1:]):
+    if (names.is_position(corner) or names.is_point(corner)) and _ends_in_rising_numbers(heading):
         return "the first column holds positions"
     if request.times not in (None, NONE):
         return None
-    if request.state_size is not None:
-        return "that gives the size the model takes" if _fits_across(table, request.state_size) else None
+    if request.expects_size:
+        return "that gives the size the model takes" if _fits_across(table, request) else None
     if not corner and timing.rises(heading[1:]) and not timing.counts_rows(heading[1:]):
         raise _ambiguous("The header holds times or positions")
     if not header and _starts_with_coordinates(table):
@@ -100,14 +112,22 @@ def _reason_to_transpose(table: Table, heading: np.ndarray, request: Request) ->
     return None
 
 
-def _fits_across(table: Table, state_size: int) -> bool:
+def _ends_in_rising_numbers(heading: np.ndarray) -> bool:
+    margin = max(int(np.isfinite(heading).argmax()), 1)
+    return margin <= _WIDEST_MARGIN + 1 and timing.rises(heading[margin:])
+
+
+def _fits_across(table: Table, request: Request) -> bool:
     """Whether the columns have the state's size, with or without a time, and the rows do not."""
     rows, width = table.values.shape
-    size = state_size / 2 if np.iscomplexobj(table.values) else state_size
+    parts = 2 if np.iscomplexobj(table.values) else 1
     has_margin = table.names is not None or bool(table.labels) or timing.is_clock(table.column(0))
-    if width == size or (has_margin and 0 < width - size <= _WIDEST_MARGIN):
+    margins = range(_WIDEST_MARGIN + 1 if has_margin else 1)
+    if any(request.fits(parts * (width - margin)) for margin in margins):
         return False
-    return rows == size or (rows == size + 1 and timing.rises(table.values[0].real))
+    return request.fits(parts * rows) or (
+        request.fits(parts * (rows - 1)) and timing.rises(table.values[0].real)
+    )
 
 
 def _starts_with_coordinates(table: Table) -> bool:

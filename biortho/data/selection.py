@@ -3,12 +3,14 @@
 import re
 import shlex
 
+from biortho.data import names
+from biortho.data.coordinates import Coordinates
+from biortho.data.entries import Entry
+from biortho.data.request import Request
+from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import names
-from biortho.io.snapshots.coordinates import Coordinates
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.wording import counted, listed, quoted
+
+_BOUNDS = re.compile(r".(_bnds?|_bounds)$")
 
 Families = dict[str, list[Entry]]
 
@@ -17,10 +19,18 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
     """The variables to stack into one state, by name; each is one array or several numbered ones."""
     if request.variables:
         return {pattern: _matching(pattern, found, coordinates) for pattern in request.variables}
+    remembered = [variable.name for variable in request.layout.variables] if request.layout else []
+    if remembered and set(remembered) <= {entry.name for entry in found}:
+        return {entry.name: [entry] for entry in found if entry.name in remembered}
     if len(found) == 1 and found[0].is_numeric and found[0].shape:
         return {found[0].name: found}
     usable = [entry for entry in found if entry.is_numeric and not coordinates.is_time(entry)]
+    usable = without_bounds(usable)
+    if request.is_step:
+        usable = [entry for entry in usable if not names.is_space(names.leaf(entry.name))] or usable
     candidates = [entry for entry in usable if entry.is_matrix]
+    if request.is_step and not candidates:
+        candidates = [entry for entry in usable if entry.is_vector]
     timed = [entry for entry in candidates if coordinates.time_axes(entry)]
     named = [entry for entry in candidates if names.is_snapshots(names.leaf(entry.name))]
     if not timed and not named and _is_linear_system(found):
@@ -44,8 +54,17 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
     return choices
 
 
+def without_bounds(found: list[Entry]) -> list[Entry]:
+    """netCDF's bounds variables hold the edges of a coordinate's cells."""
+    return [
+        entry for entry in found if "bounds_of" not in entry.attributes and not _BOUNDS.search(entry.name)
+    ]
+
+
 def _matching(pattern: str, found: list[Entry], coordinates: Coordinates) -> list[Entry]:
     """An array by its name, a pattern with `*`, the members of a cell or group, or a name inside groups."""
+    if series := [entry for entry in found if entry.series == pattern]:
+        return _in_order(series)
     wanted = re.escape(pattern.lstrip("/")).replace(r"\*", ".*")
     for expression in (wanted, wanted + r"[/.({].*", r".*[/.]" + wanted):
         matches = [entry for entry in found if re.fullmatch(expression, entry.name)]
@@ -66,7 +85,8 @@ def _families(candidates: list[Entry]) -> Families:
     groups: Families = {}
     for entry in candidates:
         is_member = names.numbers_runs(entry.name) or names.numbers_steps(entry.name)
-        groups.setdefault(names.family(entry.name) if is_member else entry.name, []).append(entry)
+        key = entry.series or (names.family(entry.name) if is_member else entry.name)
+        groups.setdefault(key, []).append(entry)
     return {key if len(group) > 1 else group[0].name: _in_order(group) for key, group in groups.items()}
 
 

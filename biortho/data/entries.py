@@ -1,13 +1,14 @@
 """An array in a file: known by its header, and read in blocks straight into its final place."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from biortho.io.snapshots.wording import dimensions, quoted
+from biortho.data.wording import dimensions, quoted
 
 BLOCK_BYTES = 2**22
 
@@ -22,7 +23,8 @@ class Readable(Protocol):
 class Entry:
     """`fill(real, imaginary)` writes the numbers into views of this shape, whatever their strides.
 
-    Something that is not an array of numbers has no `fill`, and `kind` says what it is.
+    Something that is not an array of numbers has no `fill`, and `kind` says what it is. `clocks` are
+    vectors of times that the file pairs with this array. Arrays with one `series` are one quantity.
     """
 
     name: str
@@ -33,6 +35,10 @@ class Entry:
     axis_labels: tuple[str, ...] = ()
     column_names: tuple[str, ...] = ()
     remark: str = ""
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    load_sparse: Callable[[], Any] | None = None
+    clocks: tuple["Entry", ...] = ()
+    series: str = ""
 
     @property
     def size(self) -> int:
@@ -95,8 +101,8 @@ def store(block: np.ndarray, real: np.ndarray, imaginary: np.ndarray | None, ind
         imaginary[index] = block.imag
 
 
-def in_memory(name: str, array: np.ndarray) -> Entry:
-    return Entry(name, array.shape, array.dtype, lambda real, imaginary: store(array, real, imaginary))
+def in_memory(name: str, array: np.ndarray, **rest: Any) -> Entry:
+    return Entry(name, array.shape, array.dtype, partial(store, array), **rest)
 
 
 def sparse(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> Entry:
@@ -106,21 +112,21 @@ def sparse(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[]
         store(np.zeros(()), real, imaginary)
         store(matrix.data, real, imaginary, matrix.coords)
 
-    return Entry(name, shape, dtype, fill, kind="sparse")
+    return Entry(name, shape, dtype, fill, kind="sparse", load_sparse=load)
 
 
 def records(name: str, length: int, dtype: np.dtype, load: Callable[[], np.ndarray]) -> Entry:
     """A vector of records whose fields are numbers is a table."""
     fields = dtype.names or ()
-    if not all(holds_numbers(dtype[field]) for field in fields):
+    if not all(holds_numbers(dtype[key]) for key in fields):
         return Entry(name, kind="records that are not all numbers")
 
     def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
         rows = load()
-        for column, field in enumerate(fields):
-            store(rows[field], real, imaginary, (slice(None), column))
+        for column, key in enumerate(fields):
+            store(rows[key], real, imaginary, (slice(None), column))
 
-    common = np.result_type(*(dtype[field] for field in fields))
+    common = np.result_type(*(dtype[key] for key in fields))
     return Entry(name, (length, len(fields)), common, fill, kind="table", column_names=fields)
 
 
@@ -151,3 +157,8 @@ def copy_stream(stream: Readable, dtype: np.dtype, real: np.ndarray, imaginary: 
         target = real[index]
         block = np.frombuffer(read_exactly(stream, target.size * dtype.itemsize), dtype)
         store(block.reshape(target.shape), real, imaginary, index)
+
+
+def row_blocks(array: np.ndarray) -> list[slice]:
+    step = max(BLOCK_BYTES // max(array[0].nbytes, 1), 1)
+    return [slice(start, start + step) for start in range(0, len(array), step)]

@@ -1,10 +1,12 @@
 """The caller's options, checked, and the notes gathered while reading."""
 
 import codecs
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 
+from biortho.data.layout import StateLayout
 from biortho.errors import InputError
 
 NONE = "none"
@@ -18,20 +20,35 @@ _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 class Request:
     """The arguments of `read_snapshots`, each in one spelling. None leaves the choice to the reader."""
 
-    variables: tuple[str, ...]
-    time_axis: int | str | None
-    times: str | None
-    trajectory_axis: int | str | None
-    trajectory_column: str | None
-    ignore_columns: tuple[str, ...]
-    header: bool | None
-    skip_rows: int
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    max_memory: float
-    state_size: int | None
+    variables: tuple[str, ...] = ()
+    time_axis: int | str | None = None
+    times: str | None = None
+    trajectory_axis: int | str | None = None
+    trajectory_column: str | None = None
+    ignore_columns: tuple[str, ...] = ()
+    point_columns: tuple[str, ...] = ()
+    date_order: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    max_memory: float = math.inf
+    state_size: int | None = None
+    layout: StateLayout | None = None
+    is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def expects_size(self) -> bool:
+        return self.state_size is not None or self.layout is not None
+
+    def fits(self, size: int) -> bool:
+        """Whether a model takes snapshots of this many values, with or without those that it masks."""
+        if self.layout is None:
+            return size == self.state_size
+        entries = math.prod(self.layout.shape)
+        return size in (self.layout.size, entries, entries * self.layout.parts)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -84,6 +101,12 @@ def as_decimal(value: str | None) -> str | None:
     if value is not None and value not in _DECIMALS:
         raise InputError(f"--decimal takes point or comma, got {value!r}.")
     return None if value is None else _DECIMALS[value]
+
+
+def as_date_order(value: str | None) -> str | None:
+    if value not in (None, "dmy", "mdy", "ymd"):
+        raise InputError(f"--date-order takes dmy, mdy or ymd, got {value!r}.")
+    return value
 
 
 def as_encoding(value: str | None) -> str | None:

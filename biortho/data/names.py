@@ -13,10 +13,22 @@ _SPACE = re.compile(
     r"(x|xx|y|yy|z|zz|r|theta)(_?(s|star|grid|vec|vals|coords?|coordinates?|mesh))?"
     r"|space|grid|mesh|nodes|coords?|coordinates|lat|latitude|lon|longitude|depth|level|position"
 )
+# As ParaView, Fluent and their like head the columns of a mesh's points.
+_MESH = re.compile(
+    r"(points?|coords?|coordinates?|pos|position|centroid|cell_?cent(er|re)s?)[:_]?[012xyz]|arc_length"
+    r"|[xyz]_?(coordinate|pos|position)|(node|cell)_?number"
+)
+_POINT = re.compile(
+    r"(node|point|cell|element|vertex|sensor|probe|gauge|station|site|location|channel|variable|quantity"
+    r"|field|component|species|dof)(_?(id|index|idx|no|number|name|label))?|[ijk]|i[xyz]"
+)
+_REMARKS = re.compile(r"(remark|comment|note|annotation|event|commentaire)s?|(bemerkung|kommentar)(en|e)?")
+_COMPONENT = re.compile(r"(variable|var|component|comp|channel|field|quantity|species)s?")
+_NUMBER = r"\d+(?:\.\d+)?"
 _INDEX = re.compile(r"index|idx|unnamed:_0(\.\d)?")
 _COUNTER = re.compile(rf"{_INDEX.pattern}|#|no\.?|nr\.?|row|step|time_?step|iter|iteration|frame|sample")
 _RUN_WORDS = "trajectory|trajectories|traj|run|case|sim|simulation|episode|trial|experiment|realization|seed"
-_TRAJECTORY = re.compile(rf"({_RUN_WORDS})s?(_?(id|index|idx|no|number|name))?")
+_TRAJECTORY = re.compile(rf"({_RUN_WORDS}|member|ensemble)s?(_?(id|index|idx|no|number|name))?")
 _NUMBERED_RUN = re.compile(rf"(?<![a-z])({_RUN_WORDS})s?[_ -]?\d")
 _NUMBERED_STEP = re.compile(r"(?<![a-z])(step|timestep|time|frame|snap|snapshot|iter|iteration)[_ =-]?\d")
 _SNAPSHOTS = re.compile(r"snapshots?|snapshot_matrix|states")
@@ -33,6 +45,28 @@ def may_be_time(name: str) -> bool:
 
 def is_space(name: str) -> bool:
     return _SPACE.fullmatch(_word(name)) is not None
+
+
+def is_mesh(name: str) -> bool:
+    """A name that only a mesh's coordinates or numbering have, unlike `x`."""
+    return _MESH.fullmatch(_word(name)) is not None
+
+
+def is_position(name: str) -> bool:
+    return is_space(name) or (is_mesh(name) and not is_point(name))
+
+
+def is_point(name: str) -> bool:
+    """Of a column that says which point or quantity a row is about."""
+    return _POINT.fullmatch(_word(name)) is not None
+
+
+def is_remarks(name: str) -> bool:
+    return _REMARKS.fullmatch(_word(name)) is not None
+
+
+def is_component(name: str) -> bool:
+    return _COMPONENT.fullmatch(_word(name)) is not None
 
 
 def is_index(name: str) -> bool:
@@ -72,12 +106,12 @@ def leaf(path: str) -> str:
 
 
 def numbers_in(path: str) -> tuple[float, ...]:
-    return tuple(float(digits) for digits in re.findall(r"\d+(?:\.\d+)?", path))
+    return tuple(float(digits) for digits in re.findall(_NUMBER, path))
 
 
 def family(path: str) -> str:
     """The pattern that this name shares with those that differ from it in their numbers."""
-    return re.sub(r"\d+(?:\.\d+)?", "*", path)
+    return re.sub(_NUMBER, "*", path)
 
 
 def _word(name: str) -> str:

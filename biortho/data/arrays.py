@@ -1,20 +1,23 @@
 """From the arrays in a file to snapshots, with one allocation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from biortho.data import fields, names, timing
+from biortho.data.axes import Axes, find_axes
+from biortho.data.coordinates import Coordinates
+from biortho.data.entries import Entry
+from biortho.data.fields import Fields
+from biortho.data.layout import StateLayout, Variable
+from biortho.data.memory import require_room
+from biortho.data.request import EACH_ARRAY, Request
+from biortho.data.selection import Families
+from biortho.data.snapshots import Form, StoredArray
+from biortho.data.wording import counted, dimensions, listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import entries, names, timing
-from biortho.io.snapshots.axes import Axes, find_axes
-from biortho.io.snapshots.coordinates import Coordinates
-from biortho.io.snapshots.entries import Entry
-from biortho.io.snapshots.memory import require_room
-from biortho.io.snapshots.request import EACH_ARRAY, Request
-from biortho.io.snapshots.result import Snapshots
-from biortho.io.snapshots.selection import Families
-from biortho.io.snapshots.wording import counted, dimensions, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,15 @@ class _Variable:
             return [len(self.members)]
         return [length for member in self.members for length in self.axes.lengths(member)]
 
+    @property
+    def stored(self) -> StoredArray:
+        first, members = self.members[0], tuple(member.name for member in self.members)
+        return StoredArray(members, first.shape, first.axis_labels, self.axes.time, self.axes.trajectory)
 
-def read_arrays(families: Families, coordinates: Coordinates, request: Request, is_matlab: bool) -> Snapshots:
+
+def read_arrays(families: Families, coordinates: Coordinates, request: Request, form: Form) -> Fields:
+    """Give the arrays' axes their roles, and read them."""
+    is_matlab = form.format.startswith("MATLAB")
     variables = [
         _variable(name, family, coordinates, request, is_matlab) for name, family in families.items()
     ]
@@ -50,7 +60,7 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
         end = start + math.prod(variable.field_shape)
         _fill(variable, values[:, :, start:end], request)
         start = end
-    times = _times(first, coordinates, request)
+    times, clock = _times(first, coordinates, request)
     lengths = first.lengths
     if times is not None and len(lengths) == 1:
         lengths = timing.split_at_restarts(times, request)
@@ -58,15 +68,19 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
         request.note(f"A state is {listed(map(quoted, families))}, stacked in that order.")
     elif values.shape[2] > 1 and times is None and request.times is None and first.axes.time is not None:
         _mention_time_column(first, values[:, 0, 0], request)
-    return Snapshots(
-        values.reshape(len(values), -1),
-        tuple(lengths),
-        _stacked_shape([variable.field_shape for variable in variables]),
-        is_complex=values.shape[1] == 2,
-        times=times,
-        grid=_grid(first, coordinates, request) if len(variables) == 1 else None,
-        variable=",".join(families) or None,
+    positions: dict[str, Entry] = {}
+    described = [_described(variable, positions, coordinates, request) for variable in variables]
+    loaded = {axis: _positions(entry, coordinates) for axis, entry in positions.items()}
+    sources = {**{variable.name: variable.members[0] for variable in variables}, **positions}
+    form = replace(
+        form,
+        arrays=tuple(variable.stored for variable in variables),
+        time_name=clock.name if clock else "",
+        attributes={name: entry.attributes for name, entry in sources.items()}
+        | ({clock.name: clock.attributes} if clock else {}),
     )
+    layout = StateLayout.stacking(described, coordinates=loaded)
+    return Fields(values, lengths, layout, times, form, partial(_gap, variables), ",".join(families) or None)
 
 
 def _variable(
@@ -74,7 +88,8 @@ def _variable(
 ) -> _Variable:
     first = family[0]
     _require_alike(family, [len(member.shape) for member in family])
-    if request.time_axis == EACH_ARRAY or (request.time_axis is None and _are_steps(family, coordinates)):
+    is_step = _is_step(family, coordinates, request) or _are_steps(family, coordinates)
+    if request.time_axis == EACH_ARRAY or (request.time_axis is None and is_step):
         axes, each, other = Axes(None), "snapshot", "if each is a trajectory, give its --time-axis"
     else:
         axes = find_axes(family, coordinates, request, is_matlab)
@@ -84,6 +99,11 @@ def _variable(
     if len(family) > 1:
         request.note(f"Took each array from {first.label} to {family[-1].label} as a {each}; {other}.")
     return _Variable(name, family, axes)
+
+
+def _is_step(family: list[Entry], coordinates: Coordinates, request: Request) -> bool:
+    has_time = coordinates.time_axes(family[0]) or any(map(coordinates.is_time_label, family[0].axis_labels))
+    return request.is_step and not has_time
 
 
 def _are_steps(family: list[Entry], coordinates: Coordinates) -> bool:
@@ -124,8 +144,6 @@ def _fill(variable: _Variable, target: np.ndarray, request: Request) -> None:
         start += len(rows)
         real, *imaginary = (_as_stored(rows[:, part], member, variable.axes) for part in range(rows.shape[1]))
         member.write_to(real, imaginary[0] if imaginary else None)
-        if not all(np.isfinite(rows[index]).all() for index in entries.blocks(rows.shape, rows.itemsize)):
-            raise InputError(_non_finite(member, [real, *imaginary]))
         if member.dtype.kind in "iu" and max(real.max(), -real.min()) >= 2**53:
             request.note("Integers beyond 2⁵³ were rounded.")
         if member.remark:
@@ -139,23 +157,43 @@ def _as_stored(rows: np.ndarray, entry: Entry, axes: Axes) -> np.ndarray:
     return rows.reshape([entry.shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
 
 
-def _non_finite(entry: Entry, parts: list[np.ndarray]) -> str:
-    bad = ~np.isfinite(parts[0])
-    for part in parts[1:]:
-        bad |= ~np.isfinite(part)
-    index = [int(i) for i in np.unravel_index(np.argmax(bad), bad.shape)]
-    value = next(part[tuple(index)] for part in parts if not np.isfinite(part[tuple(index)]))
+def _gap(variables: list[_Variable], sample: int, entry: int, value: complex, count: int) -> str:
+    """Find the array and the index that a value came from."""
+    for variable in variables:
+        if entry < math.prod(variable.field_shape):
+            break
+        entry -= math.prod(variable.field_shape)
+    axes = variable.axes
+    for member in variable.members:
+        if sample < sum(axes.lengths(member)):
+            break
+        sample -= sum(axes.lengths(member))
+    order = [axis for axis in (axes.trajectory, axes.time) if axis is not None] + axes.field(member)
+    index = np.zeros(len(member.shape), int)
+    flat = sample * math.prod(variable.field_shape) + entry
+    index[order] = np.unravel_index(flat, [member.shape[axis] for axis in order])
+    return _gap_in(member, index.tolist(), value, count)
+
+
+def _gap_in(entry: Entry, index: list[int], value: complex, count: int) -> str:
     place = f"index {index}, counting from 0"
     if len(index) == 2:
         place = f"row {index[0] + 1}, column {index[1] + 1} (NumPy index {index})"
-    what = "a missing value (NaN)" if np.isnan(value) else f"a non-finite value ({value})"
-    more = f", and {count - 1:,} more" if (count := np.count_nonzero(bad)) > 1 else ""
-    return f"In {entry.describe()} there is {what} at {place}{more}. Fill or remove such values."
+    more = f", and {count - 1:,} more" if count > 1 else ""
+    return (
+        f"In {entry.describe()} there is {fields.described(value)} at {place}{more}. Fill or remove such "
+        "values: only points that have none in any snapshot are left out."
+    )
 
 
-def _times(variable: _Variable, coordinates: Coordinates, request: Request) -> np.ndarray | None:
+def _times(
+    variable: _Variable, coordinates: Coordinates, request: Request
+) -> tuple[np.ndarray | None, Entry | None]:
+    """The time of each snapshot, and the first array that they come from."""
     members, axes = variable.members, variable.axes
-    pieces = []
+    if max(variable.lengths) == 1 and (instant := coordinates.instant()):
+        return np.repeat(coordinates.load(instant), len(variable.lengths)), instant
+    pieces, clocks = [], []
     for member in members if axes.time is not None else members[:1]:
         lengths = axes.lengths(member) if axes.time is not None else [len(members)]
         vectors = coordinates.time_vectors(member)
@@ -166,35 +204,41 @@ def _times(variable: _Variable, coordinates: Coordinates, request: Request) -> n
                 if request.times is not None:
                     raise InputError(f"{mismatch} of {member.describe()}.")
                 request.note(f"{mismatch}, so it was not used.")
-            return None
+            return None, None
         times = coordinates.load(fitting[0])
-        if not np.isfinite(times).all():
-            raise InputError(_non_finite(fitting[0], [times.reshape(fitting[0].shape)]))
+        if len(faulty := np.flatnonzero(~np.isfinite(times))):
+            index = [int(i) for i in np.unravel_index(faulty[0], fitting[0].shape)]
+            raise InputError(_gap_in(fitting[0], index, times[faulty[0]], len(faulty)))
         if member is members[0] and len(fitting) > 1:
             request.note(
                 f"The times are {fitting[0].label}; --times selects another, such as {fitting[1].label}."
             )
         pieces.append(np.tile(times, len(lengths)))
-    return np.concatenate(pieces)
+        clocks.append(fitting[0])
+    return np.concatenate(pieces), clocks[0]
 
 
-def _grid(variable: _Variable, coordinates: Coordinates, request: Request) -> tuple[np.ndarray, ...] | None:
+def _described(
+    variable: _Variable, positions: dict[str, Entry], coordinates: Coordinates, request: Request
+) -> Variable:
+    """Name the field's axes by their labels or their vectors of positions, which are added to `positions`."""
     entry, shape = variable.members[0], variable.field_shape
-    vectors = coordinates.space_axes(entry, variable.axes.field(entry)).values()
-    if not shape or len(vectors) < len(shape):
-        return None
-    if len(set(shape)) < len(shape) and not any(entry.axis_labels):
-        order = listed(vector.label for vector in vectors)
+    field, labels = variable.axes.field(entry), entry.axis_labels or ("",) * len(entry.shape)
+    matched, axes = coordinates.space_axes(entry, field), []
+    for axis in field:
+        vector = coordinates.along(labels[axis], entry.shape[axis]) or matched.get(axis)
+        axes.append(labels[axis] or (vector.name if vector else ""))
+        if vector is not None:
+            positions[axes[-1]] = vector
+    is_assumed = len(set(shape)) < len(shape) and not any(labels)
+    if is_assumed and all(axes):
+        order = listed(map(quoted, axes))
         request.note(f"Assumed that the axes of the {dimensions(shape)} field are {order}, in that order.")
-    return tuple(coordinates.load(vector) for vector in vectors)
+    return Variable(variable.name, shape, tuple(axes), not is_assumed)
 
 
-def _stacked_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-    if len(shapes) == 1:
-        return shapes[0] or (1,)
-    if len(set(shapes)) == 1:
-        return (len(shapes), *shapes[0])
-    return (sum(math.prod(shape) for shape in shapes),)
+def _positions(entry: Entry, coordinates: Coordinates) -> np.ndarray:
+    return coordinates.load(entry) if entry.is_vector else entry.load().reshape(len(entry.load()), -1)
 
 
 def _mention_time_column(variable: _Variable, first_state: np.ndarray, request: Request) -> None:

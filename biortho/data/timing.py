@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from biortho.io.snapshots.request import Request
-from biortho.io.snapshots.wording import counted
+from biortho.data.request import Request
+from biortho.data.wording import counted
 
 _FEWEST_STEPS = 2
 

@@ -23,12 +23,13 @@ _GROUPED = {
 }
 _SIMPLE = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_ACCOUNTING = re.compile(r"\( *([.,]?\d[\d.,' ]*(?:[eE][+-]?\d+)?) *\)|([.,]?\d[\d.,' ]*(?:[eE][+-]?\d+)?)-")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def to_number(cell: str, decimal: str) -> float | complex | None:
     """The cell's value under this decimal sign, or None. "nan" and "inf" are values here."""
-    text = cell.translate(_PLAIN).strip()
+    text = _plain(cell)
     if grouped := _GROUPED[decimal].fullmatch(text):
         text = text.replace(grouped[1], "")
     if "_" in text or (decimal == "," and "." in text):
@@ -57,13 +58,17 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
+def is_simple_number(cell: str) -> bool:
+    return _SIMPLE.fullmatch(cell.replace(",", ".", 1)) is not None
+
+
 def is_missing(cell: str) -> bool:
-    return _MISSING.fullmatch(cell.translate(_PLAIN).strip()) is not None
+    return _MISSING.fullmatch(_plain(cell)) is not None
 
 
 def reads_both_ways(cell: str) -> bool:
     """As 1,234 does: a little over one, or over a thousand."""
-    return _EITHER.fullmatch(cell.translate(_PLAIN).strip()) is not None
+    return _EITHER.fullmatch(_plain(cell)) is not None
 
 
 def is_spaced(cell: str) -> bool:
@@ -73,5 +78,12 @@ def is_spaced(cell: str) -> bool:
 
 def is_grouped(cell: str, decimal: str) -> bool:
     """Whether points or commas separate the thousands."""
-    grouped = _GROUPED[decimal].fullmatch(cell.translate(_PLAIN).strip())
+    grouped = _GROUPED[decimal].fullmatch(_plain(cell))
     return grouped is not None and grouped[1] in ".,"
+
+
+def _plain(cell: str) -> str:
+    """In ASCII signs, and with an accountant's (1.5) or 1.5- as -1.5."""
+    text = cell.translate(_PLAIN).strip()
+    negative = _ACCOUNTING.fullmatch(text) if text.endswith((")", "-")) else None
+    return f"-{(negative[1] or negative[2]).strip()}" if negative else text

@@ -2,16 +2,16 @@
 
 import re
 from collections import Counter
-from datetime import datetime
-from unicodedata import normalize
 
 import numpy as np
 
+from biortho.data import cells, dates, names, points, timing
+from biortho.data.dates import Dates
+from biortho.data.request import NONE, Request
+from biortho.data.snapshots import IN_MEMORY
+from biortho.data.table import Table
+from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import cells, names, timing
-from biortho.io.snapshots.request import NONE, Request
-from biortho.io.snapshots.table import Table
-from biortho.io.snapshots.wording import quoted
 
 _DATE = re.compile(r"\d+([-/])\w+\1\d+([T ,].*)?|\d\d?\.\d\d?\.\d\d+( .*)?|\d+ [A-Za-z]+ \d+.*|\d+:\d\d.*")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
@@ -22,37 +22,51 @@ class Roles:
 
     def __init__(self, table: Table, ignored: set[int], request: Request, has_times: bool) -> None:
         self._table, self._request = table, request
+        self._guesses = table.steps is None and not request.is_step and table.form.format != IN_MEMORY
         self.states = [column for column in range(table.width) if column not in ignored]
         self.trajectory = self._named(request.trajectory_column, "--trajectory-column")
         self.time = self._named(request.times, "--times")
         self.counter: int | None = None
+        self._points = points.candidates(table, self.states, request)
         self._refuse_summary_row()
         self._drop_empty_columns()
         if request.trajectory_column is None:
             self._find_trajectory()
-        self._drop_counters()
+        if table.form.format != IN_MEMORY or any(map(names.is_time, table.names or ())):
+            self._drop_counters()
         if request.times is None and not has_times:
             self._find_time()
 
-    def times(self) -> np.ndarray | None:
+    def times(self) -> Dates | None:
+        """The times in the column that holds them. Numbers have no origin."""
+        table = self._table
         if self.time is None:
             return None
-        if self.time not in self._table.labels:
-            self._table.require_finite([self.time])
-            return self._table.column(self.time).astype(np.float64)
-        seconds = _seconds(self._table.labels[self.time])
-        if seconds is None:
-            self._request.note("Its entries are neither numbers nor ISO dates, so the times are unknown.")
-        return seconds
+        if self.time not in table.labels:
+            return Dates(table.keys(self.time))
+        texts = table.labels[self.time]
+        for column in [column for column in self.states if column in table.labels]:
+            if all(map(dates.is_time_of_day, table.labels[column])) and ":" not in texts[0]:
+                texts = [f"{day} {hour}" for day, hour in zip(texts, table.labels[column], strict=True)]
+                self._take(column, "The time of day is in {}.")
+        readings = dates.read(texts, self._request.date_order)
+        if len(readings) > 1:
+            options = listed((f"--date-order {order}" for order in readings), "or")
+            self._request.note(
+                f"Dates such as {quoted(texts[0])} are ambiguous, so the times are unknown; use {options}."
+            )
+        elif not readings:
+            self._request.note("Its entries are neither numbers nor dates, so the times are unknown.")
+        return next(iter(readings.values())) if len(readings) == 1 else None
 
     def keys(self) -> np.ndarray | None:
         """Each row's trajectory."""
         if self.trajectory is None:
             return None
+        keys = self._table.keys(self.trajectory)
         if self.trajectory not in self._table.labels:
-            self._table.require_finite([self.trajectory])
-            return self._table.column(self.trajectory).copy()
-        labels = [normalize("NFC", label) for label in self._table.labels[self.trajectory]]
+            return keys
+        labels = keys.tolist()
         if "" in labels:
             raise InputError(f"{self._table.place(labels.index(''), self.trajectory)} names no trajectory.")
         counts = Counter(labels)
@@ -62,25 +76,49 @@ class Roles:
                 f"{self._table.place(lone[0], self.trajectory)} holds {quoted(labels[lone[0]])}, "
                 f"a trajectory of one row. Correct it, or use --trajectory-column {self.trajectory + 1}."
             )
-        return np.array(labels)
+        return keys
+
+    def drop_parameters(self, trajectories: np.ndarray) -> None:
+        """Named columns that change between trajectories, and only there, are the settings of a sweep."""
+        table, same = self._table, trajectories[1:] == trajectories[:-1]
+        if self._request.trajectory_column == NONE or self._request.variables or self._fits_as_it_is():
+            return
+        if table.names is None or same.all() or 3 * np.count_nonzero(~same) > len(same):
+            return
+        for column in self.states[:]:
+            values = table.values[:, column]
+            if len(self.states) > 1 and (values[1:] == values[:-1])[same].all() and np.ptp(values.real) > 0:
+                sentence = (
+                    f"Left out {{}}, a parameter of the trajectories; --trajectory-column {NONE} keeps it."
+                )
+                self._take(column, sentence)
 
     def require_numbers(self) -> None:
         """Leave out the columns of text, unless they may be numbers in a form that is not understood."""
         table = self._table
-        for column in [column for column in self.states if column in table.labels]:
-            texts = table.labels[column]
-            suspects = (row for row, text in enumerate(texts) if _is_like_number(text))
-            row = next(suspects, 0 if self._request.variables else None)
-            if row is not None:
-                row = next((row for row, text in enumerate(texts) if text and not cells.is_number(text)), row)
-                raise InputError(
-                    f"{table.place(row, column)} holds {quoted(texts[row])}, which is not a number. "
-                    f"Correct the column, or leave it out with --ignore-columns {column + 1}."
-                )
-            self._take(column, "Left out {}, which holds text.")
+        for column in self.states[:]:
+            if column in table.labels:
+                self._require_remarks(column)
+                self._take(column, "Left out {}, which holds text.")
+        for (row, column), text in table.flaws.items():
+            if column in self.states and not cells.is_missing(text) and np.isnan(table.column(column)).all():
+                raise InputError(table.gap(row, column, np.nan, len(table.values)))
         if not self.states:
             raise InputError("No column is left to be a state. See --times and --ignore-columns.")
-        table.require_finite(self.states)
+
+    def _require_remarks(self, column: int) -> None:
+        table, texts = self._table, self._table.labels[column]
+        filled = [row for row, text in enumerate(texts) if not cells.is_missing(text)]
+        suspects = [row for row in filled if _is_like_number(texts[row])]
+        is_text = names.is_remarks(table.name(column)) or 2 * len(suspects) < max(len(filled), 1)
+        if is_text and not self._request.variables:
+            return
+        row = next((row for row in filled if not cells.is_number(texts[row])), 0)
+        problem = f"holds {quoted(texts[row])}, which is not a number" if texts[row] else "is empty"
+        raise InputError(
+            f"{table.place(row, column)} {problem}. "
+            f"Correct the column, or leave it out with --ignore-columns {column + 1}."
+        )
 
     def _named(self, name: str | None, option: str) -> int | None:
         if name is None or name == NONE:
@@ -118,7 +156,7 @@ class Roles:
         table = self._table
         named = [column for column in self.states if names.is_trajectory(table.name(column))]
         found = [column for column in named if column in table.labels or _repeats(table.column(column))]
-        if not found and not self._fits_as_it_is():
+        if not found and self._guesses and not self._fits_as_it_is():
             found = self._constant_between_restarts()
         if found:
             sentence = "Took {} to name the trajectories (see --trajectory-column)."
@@ -132,13 +170,19 @@ class Roles:
             changes, times = keys[1:] != keys[:-1], table.column(clock)
             is_like_id = key in table.labels or (not table.name(key) and _repeats(keys))
             is_time = names.is_time(table.name(clock)) or timing.is_clock(times)
-            if is_like_id and is_time and changes.any() and np.array_equal(changes, times[1:] < times[:-1]):
+            if (
+                key not in self._points
+                and is_like_id
+                and is_time
+                and changes.any()
+                and np.array_equal(changes, times[1:] < times[:-1])
+            ):
                 return [key]
         return []
 
     def _drop_counters(self) -> None:
         for column in self.states[:3]:
-            if len(self.states) > 1 and self._is_counter(column):
+            if len(self.states) > 1 and column not in self._points and self._is_counter(column):
                 self.counter = self._take(column, "Left out {}, which numbers the rows.")
 
     def _is_counter(self, column: int) -> bool:
@@ -170,7 +214,9 @@ class Roles:
         named = named or [c for c in self.states if names.may_be_time(table.name(c)) and self._is_clock(c)]
         if named:
             self._take_named_time(named)
-        elif len(self.states) > 1 and not self._fits_as_it_is():
+        elif table.starts_with_time and 0 in self.states and timing.rises(table.column(0)):
+            self.time = self._take(0, "The times are in {}.")
+        elif len(self.states) > 1 and self._guesses and not self._fits_as_it_is():
             first = self.states[0]
             if reason := self._looks_like_time(first):
                 self.time = self._take(first, f"Took {{}} as the times, because it {reason}; {keep}.")
@@ -181,10 +227,19 @@ class Roles:
 
     def _take_named_time(self, named: list[int]) -> None:
         table = self._table
-        best = min(named, key=lambda column: (column in table.labels, not self._is_clock(column)))
+        best = min(
+            named,
+            key=lambda column: (column in table.labels, not self._is_clock(column), self._is_hour(column)),
+        )
         steps = np.diff(table.column(best))
         falls = np.count_nonzero(steps < 0)
-        if self.trajectory is None and len(steps) > 3 and len(steps) / 3 < falls < len(steps):
+        is_shuffled_field = bool(self._points) and 2 * len(np.unique(table.column(best))) <= len(steps)
+        if (
+            self.trajectory is None
+            and not is_shuffled_field
+            and len(steps) > 3
+            and len(steps) / 3 < falls < len(steps)
+        ):
             raise InputError(
                 f"By its name, {table.describe(best)} holds times, but they go up and down. Use --times "
                 f"{best + 1} if the rows are out of order, or --times {NONE} if it is a state."
@@ -198,25 +253,28 @@ class Roles:
         table = self._table
         values, name = table.column(column), table.name(column)
         if column in table.labels:
-            return "holds dates" if _seconds(table.labels[column]) is not None else None
-        if name and not name.isdecimal() and names.is_space(names.leaf(name)):
+            return "holds dates" if dates.read(table.labels[column]) else None
+        if name and not name.isdecimal() and (names.is_space(names.leaf(name)) or names.is_mesh(name)):
             return None
         if name and names.family(name) == names.family(table.name(self.states[1])) and not name.isdecimal():
             return None  # One of a1, a2, a3.
         if timing.is_clock(values):
             return None if all(map(self._is_clock, self.states[1:])) else "rises in equal steps"
-        is_spare = self._request.state_size == len(self.states) - 1 or (table.names is not None and not name)
+        is_spare = self._request.fits(len(self.states) - 1) or (table.names is not None and not name)
         from_zero = len(values) > 10 and all(timing.rises(run) and run[0] == 0 for run in timing.runs(values))
         if from_zero or (is_spare and bool(np.all(np.diff(values) > 0))):
             return "only rises"
         return None
+
+    def _is_hour(self, column: int) -> bool:
+        return column in self._table.labels and dates.is_time_of_day(self._table.labels[column][0])
 
     def _is_clock(self, column: int) -> bool:
         return timing.is_clock(self._table.column(column))
 
     def _fits_as_it_is(self) -> bool:
         parts = 2 if np.iscomplexobj(self._table.values) else 1
-        return self._request.state_size == parts * len(self.states)
+        return self._request.fits(parts * len(self.states))
 
 
 def _is_like_number(text: str) -> bool:
@@ -227,12 +285,3 @@ def _is_like_number(text: str) -> bool:
 def _repeats(values: np.ndarray) -> bool:
     """Whether the values are whole numbers that come more than once, as a trajectory's number does."""
     return np.array_equal(values, np.round(values)) and 2 * len(np.unique(values)) <= len(values)
-
-
-def _seconds(texts: list[str]) -> np.ndarray | None:
-    """ISO dates, as seconds after the first."""
-    try:
-        moments = [datetime.fromisoformat(text) for text in texts]
-        return np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    except (ValueError, TypeError):
-        return None

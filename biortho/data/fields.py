@@ -1,0 +1,135 @@
+"""The last step for every format: from whole fields to states, without what never has a value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from biortho.data import entries
+from biortho.data.layout import StateLayout
+from biortho.data.request import Request
+from biortho.data.snapshots import Form, Snapshots
+from biortho.data.wording import counted, listed, quoted
+from biortho.errors import InputError
+
+# The largest float64 and float32, and netCDF's default: no solver computes these.
+_SURE_MARKERS = (1.797e308, 3.4028e38, 9.96921e36)
+# These are markers only where they never change.
+_MARKERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768, -9.99e8)
+_HUGE = 0.99e20
+_ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
+
+
+# The message for a gap, from its sample, its entry, its value, and the number of gaps in all.
+Explain = Callable[[int, int, complex, int], str]
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Snapshots whose axes have their roles. `values` is (samples, real and imaginary parts, entries)."""
+
+    values: np.ndarray
+    lengths: list[int]
+    layout: StateLayout
+    times: np.ndarray | None
+    form: Form
+    explain: Explain
+    variable: str | None = None
+
+    def condensed(self, request: Request) -> Snapshots:
+        """Without a fixed mask, and without imaginary parts that are only rounding. `values` is spent."""
+        values = self.values
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        # A model that has no layout may have been fitted with the markers or the imaginary parts.
+        keeps_all = request.layout is None and request.state_size == values[0].size
+        markers = np.empty(0) if keeps_all else _markers(low[0], high[0])
+        mask = fixed_gaps(values, markers, self.explain, any(array.time for array in self.form.arrays))
+        parts = values.shape[1]
+        if parts == 2 and not keeps_all and _is_real(low[:, ~mask], high[:, ~mask], len(values)):
+            request.note("The imaginary parts are no larger than rounding, so the values were taken as real.")
+            parts = 1
+        layout = replace(self.layout, is_complex=parts == 2)
+        if mask.any():
+            layout = replace(layout, mask=mask.reshape(layout.shape))
+            request.note(left_out(layout))
+        if len(markers):
+            request.note(f"Took {listed(f'{marker:g}' for marker in markers)} to mean no data.")
+        columns = np.concatenate([layout.kept + part * len(mask) for part in range(parts)])
+        states = packed(values.reshape(len(values), -1), columns)
+        rest: dict[str, Any] = {"times": self.times, "variable": self.variable, "form": self.form}
+        return Snapshots.of(states, self.lengths, layout, notes=tuple(request.notes), **rest)
+
+
+def fixed_gaps(
+    values: np.ndarray, markers: np.ndarray, explain: Explain, by_entry: bool = False
+) -> np.ndarray:
+    """Which entries of `values` (samples, parts, entries) are NaN or a marker in every snapshot.
+
+    Raises:
+        InputError: for any other gap. It is the earliest, or `by_entry` that in the first entry.
+    """
+
+    def gaps(block: np.ndarray) -> np.ndarray:
+        return (np.isnan(block) | np.isin(block, markers) if len(markers) else np.isnan(block)).any(1)
+
+    def faults(block: np.ndarray) -> np.ndarray:
+        return (gaps(block) | np.isinf(block).any(1)) & ~mask
+
+    blocks = [values[rows] for rows in entries.row_blocks(values)]
+    mask = np.logical_and.reduce([gaps(block).all(0) for block in blocks])
+    mask &= not mask.all()
+    if any(faults(block).any() for block in blocks):
+        faulty = np.concatenate([faults(block) for block in blocks])
+        order = "F" if by_entry else "C"
+        sample, entry = np.unravel_index(faulty.ravel(order).argmax(), faulty.shape, order)  # type: ignore[call-overload]
+        parts = values[sample, :, entry]
+        raise InputError(explain(int(sample), int(entry), parts[np.isfinite(parts).argmin()], faulty.sum()))
+    return mask
+
+
+def described(value: complex) -> str:
+    """What a gap is, for `explain`."""
+    if np.isnan(value):
+        return "a missing value (NaN)"
+    return f"the no-data marker {value.real:g}" if np.isfinite(value) else f"a non-finite value ({value})"
+
+
+def packed(matrix: np.ndarray, columns: np.ndarray | list[int]) -> np.ndarray:
+    """These columns, moved together in place. The matrix is spent afterwards."""
+    if np.array_equal(columns, np.arange(matrix.shape[1])):
+        return matrix
+    result = matrix.reshape(-1)[: len(matrix) * len(columns)].reshape(-1, len(columns))
+    for rows in entries.row_blocks(matrix):
+        result[rows] = matrix[rows][:, columns]
+    return result
+
+
+def _markers(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The numbers that stand for no data, from each entry's extremes."""
+    extremes, constants = np.unique(np.r_[low, high]), np.unique(low[low == high])
+    sizes = np.abs(extremes.astype(np.float64))
+    is_sure = (np.abs(sizes[:, None] / _SURE_MARKERS - 1) < [5e-4, 1e-5, 1e-5]).any(1)
+    moving = np.abs(np.r_[low[low < high], high[low < high]]).astype(np.float64)
+    usual = np.sort(moving)[len(moving) // 2] if len(moving) else np.nanmin(np.r_[sizes, np.inf])
+    sizes = np.abs(constants.astype(np.float64))
+    is_huge = np.isfinite(sizes) & (sizes >= _HUGE) & (sizes / 1e8 > usual)
+    is_known = np.isin(constants, np.array(_MARKERS, low.dtype))
+    return np.union1d(extremes[is_sure], constants[is_huge | is_known])
+
+
+def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:
+    """An offset may be far larger than a true imaginary part, so the real part's changes count too."""
+    real, imaginary = np.maximum(high, -low).max(1)
+    change = (high[0] - low[0]).max() if samples > 1 else real
+    rounding = _ROUNDING[low.itemsize]
+    return bool(imaginary <= rounding * real and imaginary <= rounding**0.5 * change)
+
+
+def left_out(layout: StateLayout) -> str:
+    """The note on a layout's mask."""
+    masked = np.flatnonzero(np.ravel(layout.mask))
+    which = counted(len(masked), "point")
+    if layout.names:
+        which = f"{listed(quoted(layout.entry_label(entry)) for entry in masked)}: {which}"
+    return f"Left out {which} that {'has' if len(masked) == 1 else 'have'} no value in any snapshot."

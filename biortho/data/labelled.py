@@ -1,0 +1,174 @@
+"""xarray's and pandas' objects, as the arrays and tables that files also become."""
+
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from biortho.data import entries, names, points
+from biortho.data.arrays import read_arrays
+from biortho.data.coordinates import Coordinates
+from biortho.data.entries import Entry
+from biortho.data.fields import Fields
+from biortho.data.request import Request
+from biortho.data.selection import without_bounds
+from biortho.data.snapshots import IN_MEMORY, Form, Snapshots
+from biortho.data.table import Table
+from biortho.data.tables import read_table
+from biortho.data.wording import listed
+from biortho.errors import InputError
+
+
+def read_object(data: Any, request: Request) -> Snapshots:
+    """The snapshots in a DataArray, Dataset, DataFrame or Series."""
+    read = _from_xarray if type(data).__module__.startswith("xarray") else _from_pandas
+    try:
+        return points.with_positions(read(data, request), request).condensed(request)
+    except InputError as error:
+        advice = " Those are options for files: rename, select or transpose the object to the same end."
+        raise InputError(f"{type(data).__name__}: {error}{advice * (' --' in str(error))}") from None
+
+
+def _from_xarray(data: Any, request: Request) -> Fields:
+    """All variables that change in time are stacked."""
+    arrays = (
+        {data.name or "": data}
+        if hasattr(data, "name") and not hasattr(data, "data_vars")
+        else data.data_vars
+    )
+    axes = [_entry(name, array) for name, array in data.coords.items() if array.ndim <= 1]
+    axes = [replace(entry, name=entry.axis_labels[0]) if _is_dates(entry, data) else entry for entry in axes]
+    bounds = {array.attrs.get("bounds") or array.encoding.get("bounds") for array in data.coords.values()}
+    found = [_entry(name, array) for name, array in arrays.items() if name not in bounds]
+    coordinates = Coordinates(axes + [entry for entry in found if names.is_time(entry.name)], request)
+    found = [entry for entry in found if entry.is_numeric and entry.shape and not coordinates.is_time(entry)]
+    found = without_bounds(found) or found
+    timed = [entry for entry in found if any(map(coordinates.is_time_label, entry.axis_labels))]
+    chosen = [entry for entry in timed if len(entry.shape) > 1] or timed or found
+    if not chosen or (len(chosen) > 1 and len({entry.axis_labels[0] for entry in chosen}) > 1 and not timed):
+        raise InputError(
+            "No variable of numbers has a dimension named time. Rename the snapshots' dimension so."
+        )
+    if others := [entry.label for entry in found if entry not in chosen]:
+        request.note(f"Left out {listed(others)}: a state is made of the fields that change in time.")
+    if not timed and coordinates.instant() and all(map(names.is_space, chosen[0].axis_labels)):
+        request = replace(request, is_step=True)
+    result = read_arrays({entry.name: [entry] for entry in chosen}, coordinates, request, Form(IN_MEMORY))
+    layout = result.layout
+    labels = {
+        str(axis): np.array([str(label) for label in index])
+        for axis, index in data.indexes.items()
+        if index.inferred_type == "string" and any(axis in variable.axes for variable in layout.variables)
+    }
+    layout = replace(layout, coordinates={**layout.coordinates, **labels})
+    if len(layout.variables) == len(layout.shape) == 1 and labels:
+        layout = replace(layout, names=tuple(next(iter(labels.values())).tolist()))
+    elif all(variable.name and not variable.shape for variable in layout.variables):
+        layout = replace(layout, names=tuple(variable.name for variable in layout.variables))
+    return replace(result, layout=layout)
+
+
+def _is_dates(entry: Entry, data: Any) -> bool:
+    """Whether these are times along a dimension that has no coordinate of its own."""
+    is_time = names.is_time(entry.name) or entry.attributes.get("axis") == "T"
+    return is_time and len(entry.shape) == 1 and entry.axis_labels[0] not in data.coords
+
+
+def _entry(name: Any, array: Any) -> Entry:
+    attributes = {key: value for key, value in array.attrs.items() if isinstance(value, str)}
+    labels = tuple(map(str, array.dims))
+    if names.is_time(str(name)):
+        attributes["axis"] = "T"
+    if array.ndim <= 1 and (counted := _seconds(array.values.ravel())):
+        seconds, origin = counted
+        attributes |= {"axis": "T", "units": f"seconds since {origin}" if origin else "s"}
+        return entries.in_memory(
+            str(name), seconds.reshape(array.shape), axis_labels=labels, attributes=attributes
+        )
+    if not entries.holds_numbers(array.dtype):
+        return Entry(str(name), kind="not numbers")
+
+    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        for index in entries.blocks(array.shape, array.dtype.itemsize):  # It may still be on disk.
+            entries.store(array.variable[index].values, real, imaginary, index)
+
+    return Entry(str(name), array.shape, array.dtype, fill, axis_labels=labels, attributes=attributes)
+
+
+def _seconds(values: np.ndarray) -> tuple[np.ndarray, Any] | None:
+    """Dates as seconds after the first, which comes with them, and durations as seconds."""
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), None
+    if values.dtype.kind == "M" and len(values):
+        return (values - values[0]) / np.timedelta64(1, "s"), values[0].astype("M8[us]").item()
+    if values.dtype.kind == "O" and len(values) and all(hasattr(value, "timetuple") for value in values):
+        return np.array([(value - values[0]).total_seconds() for value in values]), values[0]
+    return None
+
+
+def _from_pandas(data: Any, request: Request) -> Fields:
+    """Only names and types give a column a role. The index holds times, unless it names or counts rows."""
+    frame = data.to_frame() if data.ndim == 1 else data
+    if not frame.size:
+        raise InputError(f"The data is empty: its shape is {frame.shape}.")
+    if _is_timed(frame.columns) and not _is_timed(frame.index):
+        frame = frame.T
+    index, titles = frame.index, [_title(name) for name in frame.columns]
+    levels = [(_title(name or ""), index.get_level_values(i)) for i, name in enumerate(index.names)]
+    has_time = any(names.is_time(name) for name in [*titles, *dict(levels)])
+    if len(levels) == 1 and not has_time and not names.is_position(levels[0][0]):
+        is_time = _is_timed(index) or (index.dtype.kind == "f" and index.is_monotonic_increasing)
+        levels = [("time", index)] if is_time or levels[0][0] == "T" else []
+    elif len(levels) == 2 and not has_time and not levels[0][0]:  # As pandas.concat labels its pieces.
+        levels = [("run", levels[0][1]), *[("time", levels[1][1])] * (levels[1][1].dtype.kind in "fMm")]
+    columns = [(name, level) for name, level in levels if name]
+    columns += [(name, frame.iloc[:, i]) for i, name in enumerate(titles)]
+    kinds = [getattr(column.dtype, "numpy_dtype", column.dtype) for _, column in columns[-len(titles) :]]
+    numeric = [kind for kind in kinds if isinstance(kind, np.dtype) and entries.holds_numbers(kind)]
+    table = Table(
+        np.full((len(frame), len(columns)), np.nan, np.result_type(*numeric, np.float64)),
+        range(1, len(frame) + 1),
+        range(len(titles) - len(columns) + 1, len(titles) + 1),
+        form=Form(IN_MEMORY),
+    )
+    headings, origin = [name for name, _ in columns], None
+    for number, (name, column) in enumerate(columns):
+        is_period = str(column.dtype).startswith("period")
+        values = np.asarray(column.array.to_timestamp() if is_period else column)
+        if counted := _seconds(values):
+            table.values[:, number] = counted[0]
+            headings[number] = name if names.is_time(name) else "time"
+            origin = origin or counted[1]
+            continue
+        try:
+            table.values[:, number] = column.to_numpy(table.values.dtype, na_value=np.nan)
+        except (TypeError, ValueError):
+            table.labels[number] = [
+                "" if gap else str(x) for x, gap in zip(values, column.isna(), strict=True)
+            ]
+    table.names = tuple(headings)
+    is_bare = frame.columns.dtype.kind in "iu" and list(frame.columns) == list(range(len(titles)))
+    result = read_table(table, replace(request, time_axis=0) if is_bare else request)
+    states = [
+        kind for kind, name in zip(kinds, titles, strict=True) if name in (result.layout.names or titles)
+    ]
+    is_single = all(kind in (np.float32, np.float16, np.complex64) for kind in states)
+    return replace(
+        result,
+        values=result.values.astype(np.float32 if is_single else np.float64, copy=False),
+        layout=replace(result.layout, names=None) if is_bare else result.layout,
+        form=replace(result.form, origin=origin) if isinstance(origin, datetime) else result.form,
+    )
+
+
+def _is_timed(index: Any) -> bool:
+    return (
+        index.dtype.kind in "Mm"
+        or index.inferred_type in ("period", "date")
+        or names.is_time(str(index.name))
+    )
+
+
+def _title(name: Any) -> str:
+    return " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
