@@ -47,6 +47,7 @@ def read_from_arguments(
     state_size: int | None = None,
     layout: "StateLayout | None" = None,
     file: Path | None = None,
+    keep_gaps: bool = False,
 ) -> "Snapshots":
     """Read `file`, by default `arguments.file`, matched to a model's `layout`. The caller prints notes."""
     from biortho.io.snapshots import read_snapshots
@@ -56,6 +57,7 @@ def read_from_arguments(
         header=None if arguments.header is None else arguments.header == "yes",
         skip_rows=arguments.skip_rows,
         state_size=state_size,
+        keep_gaps=keep_gaps,
         layout=None if getattr(arguments, "by_position", False) else layout,
         **{name: getattr(arguments, name) for name in _OPTIONS},
     )

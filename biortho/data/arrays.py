@@ -1,7 +1,7 @@
 """From the arrays in a file to snapshots, with one allocation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -44,9 +44,8 @@ class _Variable:
         return StoredArray(members, first.shape, first.axis_labels, self.axes.time, self.axes.trajectory)
 
 
-def read_arrays(families: Families, coordinates: Coordinates, request: Request, form: Form) -> Fields:
+def read_arrays(families: Families, coordinates: Coordinates, request: Request, is_matlab: bool) -> Fields:
     """Give the arrays' axes their roles, and read them."""
-    is_matlab = form.format.startswith("MATLAB")
     variables = [
         _variable(name, family, coordinates, request, is_matlab) for name, family in families.items()
     ]
@@ -72,8 +71,7 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
     described = [_described(variable, positions, coordinates, request) for variable in variables]
     loaded = {axis: _positions(entry, coordinates) for axis, entry in positions.items()}
     sources = {**{variable.name: variable.members[0] for variable in variables}, **positions}
-    form = replace(
-        form,
+    form = Form(
         arrays=tuple(variable.stored for variable in variables),
         time_name=clock.name if clock else "",
         attributes={name: entry.attributes for name, entry in sources.items()}

@@ -1,5 +1,6 @@
 """The last step for every format: from whole fields to states, without what never has a value."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +14,9 @@ from biortho.data.snapshots import Form, Snapshots
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
 
-# The largest float64 and float32, and netCDF's default: no solver computes these.
-_SURE_MARKERS = (1.797e308, 3.4028e38, 9.96921e36)
-# These are markers only where they never change.
-_MARKERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768, -9.99e8)
-_HUGE = 0.99e20
+_NETCDF_FILL = float.fromhex("0x1.ep122")  # 9.96921e36, where nothing was written.
+# Markers only where they never change: -999, -9999.9, -32768, 1e20, 9.999e20, 1e30, 3.40282e38 and the like.
+_MARKER = re.compile(r"-9{3,}(\.9+)?|-3276[78]|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])")
 _ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
 
 
@@ -44,7 +43,11 @@ class Fields:
         # A model that has no layout may have been fitted with the markers or the imaginary parts.
         keeps_all = request.layout is None and request.state_size == values[0].size
         markers = np.empty(0) if keeps_all else _markers(low[0], high[0])
-        mask = fixed_gaps(values, markers, self.explain, any(array.time for array in self.form.arrays))
+        if request.keep_gaps:
+            values[np.isin(values, markers) | np.isinf(values)] = np.nan
+            mask = np.zeros(values.shape[2], bool)
+        else:
+            mask = fixed_gaps(values, markers, self.explain, any(array.time for array in self.form.arrays))
         parts = values.shape[1]
         if parts == 2 and not keeps_all and _is_real(low[:, ~mask], high[:, ~mask], len(values)):
             request.note("The imaginary parts are no larger than rounding, so the values were taken as real.")
@@ -109,13 +112,13 @@ def _markers(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The numbers that stand for no data, from each entry's extremes."""
     extremes, constants = np.unique(np.r_[low, high]), np.unique(low[low == high])
     sizes = np.abs(extremes.astype(np.float64))
-    is_sure = (np.abs(sizes[:, None] / _SURE_MARKERS - 1) < [5e-4, 1e-5, 1e-5]).any(1)
-    moving = np.abs(np.r_[low[low < high], high[low < high]]).astype(np.float64)
-    usual = np.sort(moving)[len(moving) // 2] if len(moving) else np.nanmin(np.r_[sizes, np.inf])
-    sizes = np.abs(constants.astype(np.float64))
-    is_huge = np.isfinite(sizes) & (sizes >= _HUGE) & (sizes / 1e8 > usual)
-    is_known = np.isin(constants, np.array(_MARKERS, low.dtype))
-    return np.union1d(extremes[is_sure], constants[is_huge | is_known])
+    is_largest = np.isfinite(sizes) & (sizes > 0.999 * np.finfo(low.dtype).max)
+    sure = extremes[is_largest | (np.abs(sizes / _NETCDF_FILL - 1) < 1e-5)]
+    if not (low < high).any():  # Then never changing is no evidence.
+        return sure
+    usual = np.median(np.abs(high[low < high]))
+    suspects = constants[(constants < -998) | (constants / 1e8 > usual)]
+    return np.array([*sure, *(x for x in np.setdiff1d(suspects, sure) if _MARKER.fullmatch(f"{x:g}"))])
 
 
 def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:

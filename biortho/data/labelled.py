@@ -54,7 +54,7 @@ def _from_xarray(data: Any, request: Request) -> Fields:
         request.note(f"Left out {listed(others)}: a state is made of the fields that change in time.")
     if not timed and coordinates.instant() and all(map(names.is_space, chosen[0].axis_labels)):
         request = replace(request, is_step=True)
-    result = read_arrays({entry.name: [entry] for entry in chosen}, coordinates, request, Form(IN_MEMORY))
+    result = read_arrays({entry.name: [entry] for entry in chosen}, coordinates, request, is_matlab=False)
     layout = result.layout
     labels = {
         str(axis): np.array([str(label) for label in index])

@@ -118,7 +118,8 @@ def _from_array(data: np.ndarray, stacked: bool, field: tuple[int, ...] = ()) ->
             + "; give trajectories as list(x), and one series of fields as [x]" * (data.ndim > 2)
         )
     single = data.dtype.kind == "f" and data.dtype.itemsize <= 4
-    values = data.astype(np.float32 if single else np.float64, copy=False).reshape(-1, data.shape[-1])
+    values = data.astype(np.float32 if single else np.float64, copy=False)
+    values = values if values.ndim == 2 else values.reshape(-1, data.shape[-1])
 
     def explain(sample: int, entry: int, value: complex, count: int) -> str:
         index = [int(i) for i in np.unravel_index(sample, data.shape[:-1])] + [entry]

@@ -23,6 +23,7 @@ class Oriented:
     table: Table
     ignored: set[int]
     times: np.ndarray | None = None
+    grid: np.ndarray | None = None
     points: dict[str, np.ndarray] = field(default_factory=dict)
     headings: tuple[str, ...] = ()
 
@@ -59,13 +60,16 @@ def _transposed(table: Table, ignored: set[int], heading: np.ndarray, request: R
             f"if it holds positions, use --ignore-columns {columns[0] + 1}."
         )
     labels = [tuple(table.labels[column]) for column in margin if column in table.labels]
+    keys = margin_columns(table, margin)
+    positions = [key for key in keys.values() if key.dtype.kind != "U" and not timing.counts_rows(key)]
     times = heading[columns]
     has_times = request.times is None and np.isfinite(times).all() and not timing.counts_rows(times)
     return Oriented(
         table.transposed(columns, labels[0] if labels else None),
         ignored=set(),
         times=times if has_times else None,
-        points=margin_columns(table, margin),
+        grid=np.column_stack(positions) if len(positions) > 1 else next(iter(positions), None),
+        points=keys,
         headings=tuple(map(table.name, columns)) if table.names else (),
     )
 

@@ -162,7 +162,8 @@ def _are_points(table: Table, places: list[int], columns: list[int]) -> bool:
     positions = [table.column(column) for column in places]
     if len(places) == 1:
         is_repeated = len(timing.runs(positions[0])) > 1 and timing.is_clock(positions[0])
-        return is_repeated or (places[0] == columns[0] and timing.rises(positions[0]))
+        is_long = len(table.values) > 2 * len(columns) or names.family(table.name(columns[-1])).count("*")
+        return is_repeated or bool(places[0] == columns[0] and timing.rises(positions[0]) and is_long)
     # x, y and z also name the states of small systems, which neither repeat nor jump about.
     repeats = sum(2 * len(np.unique(values)) <= len(values) and np.ptp(values) > 0 for values in positions)
     is_line = sum(map(timing.rises_evenly, positions)) + sum(not np.ptp(x) for x in positions) == len(places)

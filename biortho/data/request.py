@@ -26,8 +26,6 @@ class Request:
     trajectory_axis: int | str | None = None
     trajectory_column: str | None = None
     ignore_columns: tuple[str, ...] = ()
-    point_columns: tuple[str, ...] = ()
-    date_order: str | None = None
     header: bool | None = None
     skip_rows: int = 0
     delimiter: str | None = None
@@ -35,9 +33,12 @@ class Request:
     encoding: str | None = None
     max_memory: float = math.inf
     state_size: int | None = None
-    layout: StateLayout | None = None
-    is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
     notes: list[str] = field(default_factory=list)
+    point_columns: tuple[str, ...] = ()
+    date_order: str | None = None
+    layout: StateLayout | None = None
+    keep_gaps: bool = False
+    is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
 
     @property
     def expects_size(self) -> bool:

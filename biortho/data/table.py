@@ -7,6 +7,7 @@ from unicodedata import normalize
 import numpy as np
 
 from biortho.data import cells, entries
+from biortho.data.fields import packed
 from biortho.data.memory import require_room
 from biortho.data.snapshots import Form
 from biortho.data.wording import listed, quoted
@@ -85,15 +86,20 @@ class Table:
             form=self.form,
         )
 
-    def require_finite(self, column: int) -> None:
-        if len(rows := np.flatnonzero(~np.isfinite(self.values[:, column]))):
-            raise InputError(self.gap(int(rows[0]), column, self.values[rows[0], column], len(rows)))
+    def require_finite(self, columns: list[int]) -> None:
+        for column in columns:
+            if len(rows := np.flatnonzero(~np.isfinite(self.values[:, column]))):
+                raise InputError(self.gap(int(rows[0]), column, self.values[rows[0], column], len(rows)))
+
+    def take(self, columns: list[int]) -> np.ndarray:
+        """These columns, moved together in place. The table is spent afterwards."""
+        return packed(self.values, columns)
 
     def keys(self, column: int) -> np.ndarray:
         """A copy of a column that tells rows apart, as numbers or as text."""
         if column in self.labels:
             return np.array([normalize("NFC", label) for label in self.labels[column]])
-        self.require_finite(column)
+        self.require_finite([column])
         return self.column(column).astype(np.float64)
 
     def gap(self, row: int, column: int, value: complex, count: int = 1) -> str:

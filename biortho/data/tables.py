@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import fields, matching, names, points, timing
+from biortho.data import matching, names, points, timing
 from biortho.data.fields import Fields
-from biortho.data.layout import StateLayout
+from biortho.data.layout import POINTS, StateLayout, Variable
 from biortho.data.orientation import Oriented, header_numbers, margin_columns, orient
 from biortho.data.request import EACH_ARRAY, NONE, Request
 from biortho.data.roles import Roles
@@ -122,7 +122,7 @@ def _read_rows(
             "Nothing marks the time axis. Assumed that each row is a snapshot; "
             "if each column is, use --time-axis columns."
         )
-    values = fields.packed(table.values, columns)
+    values = table.take(columns)
     if np.any(np.diff(order) < 0):
         request.note("The trajectories' rows were interleaved, and are now grouped.")
         values, times = values[order], None if times is None else times[order]
@@ -135,23 +135,21 @@ def _read_rows(
     return Fields(
         _in_parts(values),
         lengths,
-        _row_layout(len(columns), header, margin),
+        _row_layout(len(columns), header, oriented.grid),
         times,
         form,
         lambda sample, entry, value, count: table.gap(order[sample], columns[entry], value, count),
     )
 
 
-def _row_layout(size: int, header: tuple[str, ...] | None, margin: dict[str, np.ndarray]) -> StateLayout:
-    positions = {
-        name: column
-        for name, column in margin.items()
-        if column.dtype.kind != "U" and not timing.counts_rows(column)
-    }
+def _row_layout(size: int, header: tuple[str, ...] | None, grid: np.ndarray | None) -> StateLayout:
     numbers = header_numbers(header or ())
-    if not positions and timing.rises(numbers) and not timing.counts_rows(numbers):
-        positions = {"x": numbers}
-    return replace(points.layout_on(positions, size, [""]), names=header)
+    if grid is None and timing.rises(numbers) and not timing.counts_rows(numbers):
+        grid = numbers
+    if grid is None or len(grid) != size:
+        return StateLayout((size,), names=header)
+    axis = "x" if grid.ndim == 1 else POINTS
+    return StateLayout.stacking([Variable("", (size,), (axis,))], names=header, coordinates={axis: grid})
 
 
 def _point_columns(

@@ -42,6 +42,7 @@ def read_snapshots(
     max_memory: float | str | None = None,
     state_size: int | None = None,
     layout: StateLayout | None = None,
+    keep_gaps: bool = False,
 ) -> Snapshots:
     """Read the snapshots in a .npy, .npz, .mat, HDF5 or delimited text file.
 
@@ -68,6 +69,7 @@ def read_snapshots(
             leaves open, and is not enforced.
         layout: a model's `layout`. The file's columns and points are matched to it by name and position,
             so that `values` is what the model takes.
+        keep_gaps: give NaN for a missing value, such as a failed sensor's, and mask or refuse nothing.
 
     Raises:
         InputError: if the file is unreadable, ambiguous or too large, or has a non-finite value.
@@ -91,6 +93,7 @@ def read_snapshots(
         max_memory=memory_limit(max_memory),
         state_size=None if state_size is None else options.as_count(state_size, "state_size", 1),
         layout=layout,
+        keep_gaps=keep_gaps,
     )
     file = Path(os.path.expanduser(path))
     with naming(file):
@@ -111,7 +114,8 @@ def _read_file(file: Path, request: Request) -> Fields:
         families = select(found, coordinates, request)
         first, *others = (entry for family in families.values() for entry in family)
         if not by_column and (others or not first.column_names):
-            return read_arrays(families, coordinates, request, form)
+            fields = read_arrays(families, coordinates, request, form.format.startswith("MATLAB"))
+            return replace(fields, form=replace(fields.form, format=form.format, suffix=form.suffix))
         if others or len(first.shape) != 2:
             raise InputError("Columns can be named only in a table or a single matrix.")
         table = replace(Table.of(first, request.max_memory), form=form)

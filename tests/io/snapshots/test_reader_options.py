@@ -17,7 +17,12 @@ def parse(*words):
 
 
 def test_every_keyword_is_an_option():
-    keywords = set(inspect.signature(read_snapshots).parameters) - {"path", "state_size"}
+    keywords = set(inspect.signature(read_snapshots).parameters) - {
+        "path",
+        "state_size",
+        "layout",
+        "keep_gaps",
+    }
     assert set(vars(parse("data.npy"))) == keywords | {"file"}
 
 

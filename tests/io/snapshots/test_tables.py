@@ -105,9 +105,8 @@ def test_a_long_table_is_gathered_into_fields(table, states, refusal):
     assert_array_equal(snapshots.values, states)
     assert_array_equal(snapshots.times, TIMES)
     assert_array_equal(snapshots.grid[0], GRID)
-    assert "sort them by time" in refusal(
-        table("x,t,u", np.repeat(GRID, 7), np.tile(TIMES, 5), states.T.ravel())
-    )
+    by_point = table("x,t,u", np.repeat(GRID, 7), np.tile(TIMES, 5), states.T.ravel())
+    assert_array_equal(read_snapshots(by_point).values, states)
 
 
 @pytest.mark.parametrize("pattern", ["{}", "t={}", "u @ t={}"])
