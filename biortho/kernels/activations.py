@@ -1,4 +1,8 @@
-"""The activations on slices of packs, each with its first two derivatives."""
+"""The activations, each with its first two derivatives.
+
+An operation replaces `values` and writes `slopes`. If there are `tangents`, it carries them along, and writes
+their derivatives by the values to `bends`.
+"""
 
 import math
 from functools import cache
@@ -8,32 +12,44 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from biortho.kernels.jit import inlined
-from biortho.kernels.simd import spread_slice
+from biortho.kernels.operations import operation
+from biortho.kernels.simd import AVX512, Matrix, inverse_root, lanes, load, spread, store
 
-LINEAR, SIGMA_PLUS, SIGMA_MINUS, GELU = range(4)
 _PIVOT = 3.5
 
-# A function's value, slope and curvature.
-Jet = tuple[Any, Any, Any]
 
-
-def hyperbola_constants(numbers: tuple[float, ...], dtype: Any) -> np.ndarray:
-    """From the numbers of `models.activations.Hyperbola`: the arguments of `hyperbola`, then σ₋'s gain."""
-    gain, shift, slope, width = numbers
-    return np.array([gain, shift, slope, width, math.hypot(1, shift), -gain], dtype)
-
-
-@inlined
-def hyperbola(x: Any, gain: Any, shift: Any, slope: Any, width: Any, root_at_zero: Any) -> Jet:
-    w = gain * x - shift
-    root = math.sqrt(w * w + 1)
-    total = root + root_at_zero
-    # One division serves for both 1 / root and 1 / total.
-    both = width / (root * total)
-    steep = both * total
-    curvature = gain / (width * width) * steep * steep * steep
-    return x * (slope + (w - shift) * both * root), slope + w * steep, curvature
+@operation
+def hyperbola(
+    values: Matrix,
+    slopes: Matrix,
+    tangents: Matrix,
+    bends: Matrix,
+    gain: float,
+    shift: float,
+    slope: float,
+    width: float,
+) -> None:
+    """The numbers are those of `models.activations.Hyperbola`."""
+    root_at_zero = math.sqrt(1 + shift * shift)
+    for k in range(0, values.rows * values.pitch, lanes(values)):
+        x = load(values, k)
+        w = gain * x - shift
+        square = w * w + 1
+        if AVX512:
+            inverse = inverse_root(square)
+            secant = (w - shift) / (square * inverse + root_at_zero)
+        else:
+            # One division serves for both quotients.
+            root = math.sqrt(square)
+            both = 1 / (root * (root + root_at_zero))
+            inverse, secant = both * (root + root_at_zero), (w - shift) * root * both
+        derivative = slope + width * w * inverse
+        store(values, k, x * (slope + width * secant))
+        store(slopes, k, derivative)
+        if tangents.rows:
+            v = load(tangents, k)
+            store(tangents, k, derivative * v)
+            store(bends, k, gain * width * inverse * (inverse * inverse) * v)
 
 
 @cache
@@ -51,20 +67,38 @@ def gelu_constants(dtype: Any) -> np.ndarray:
         Chebyshev.interpolate(lambda y: np.exp(-y), degree, (0, limit**2 / 32)),
         Chebyshev.interpolate(tail, degree, (-1, (limit - _PIVOT) / (limit + _PIVOT))),
     )
-    return np.concatenate([[limit], *(fit.convert(kind=Polynomial).coef[::-1] for fit in fits)]).astype(dtype)
+    coefficients = (fit.convert(kind=Polynomial).coef[::-1] for fit in fits)
+    return np.concatenate([[limit], *coefficients]).astype(dtype)[None]
 
 
-@inlined
-def gelu(x: Any, constants: np.ndarray) -> Jet:
-    t = min(math.fabs(x), spread_slice(constants, 0))
-    y, s = t * t * (1 / 32), (t - _PIVOT) / (t + _PIVOT)
-    terms = len(constants) // 2
-    bell, ratio = spread_slice(constants, 1), spread_slice(constants, 1 + terms)
-    for k in range(2, terms + 1):
-        bell = bell * y + spread_slice(constants, k)
-        ratio = ratio * s + spread_slice(constants, k + terms)
-    for _ in range(4):
-        bell = bell * bell
-    below = 0.5 + math.copysign(0.5 - bell * ratio, x)
-    density = bell * (1 / math.sqrt(2 * math.pi))
-    return x * below, below + math.copysign(t, x) * density, density * (2 - t * t)
+@operation
+def gelu(values: Matrix, slopes: Matrix, tangents: Matrix, bends: Matrix, constants: Matrix) -> None:
+    numbers, terms = constants.data, constants.columns // 2
+    for k in range(0, values.rows * values.pitch, lanes(values)):
+        x = load(values, k)
+        t = min(math.fabs(x), spread(values, numbers[0]))
+        y, s = t * t * (1 / 32), (t - _PIVOT) / (t + _PIVOT)
+        bell, ratio = spread(values, numbers[1]), spread(values, numbers[1 + terms])
+        for term in range(2, terms + 1):
+            bell = bell * y + numbers[term]
+            ratio = ratio * s + numbers[term + terms]
+        for _ in range(4):
+            bell = bell * bell
+        below = 0.5 + math.copysign(0.5 - bell * ratio, x)
+        density = bell * (1 / math.sqrt(2 * math.pi))
+        derivative = below + math.copysign(t, x) * density
+        store(values, k, x * below)
+        store(slopes, k, derivative)
+        if tangents.rows:
+            v = load(tangents, k)
+            store(tangents, k, derivative * v)
+            store(bends, k, density * (2 - t * t) * v)
+
+
+@operation
+def chain_rule(slopes: Matrix, bends: Matrix, by_values: Matrix, by_tangents: Matrix) -> None:
+    """Replace `slopes` and `bends` by the gradients at the activation's values and tangents before it."""
+    for k in range(0, slopes.rows * slopes.pitch, lanes(slopes)):
+        slope, turn = load(slopes, k), load(by_tangents, k)
+        store(slopes, k, slope * load(by_values, k) + load(bends, k) * turn)
+        store(bends, k, slope * turn)

@@ -2,15 +2,16 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from biortho.kernels import on_compile
 from biortho.kernels.simd import register_bytes
 
-__all__ = ["OPTIONS", "compiled", "helper", "inlined", "kernel", "register_bytes", "view"]
+__all__ = ["OPTIONS", "callback", "compiled", "helper", "inlined", "kernel", "register_bytes"]
 
 # Flags are listed one by one, because fastmath=True would delete the checks for NaN.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
@@ -21,7 +22,18 @@ _INTERNAL = _IN_PLACE | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    options = OPTIONS | options
+    return _cached(numba.njit, function, OPTIONS | options)
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile now a function that is called by its address, and that allocates nothing."""
+    result = _cached(partial(numba.cfunc, signature), function, _IN_PLACE)
+    if not result.cache_hits:
+        on_compile.get()()
+    return result
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any], options: dict[str, Any]) -> Any:
     # Numba notices edits only in a function's own file, and no change of options. So the cache is named
     # after the options, the function's whole folder, and this one.
     flags = sorted(
@@ -31,9 +43,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     guard = hashlib.sha256(repr([flags, *map(_digest, folders)]).encode())
     function.__qualname__ += f"_{guard.hexdigest()[:8]}"
     try:
-        return numba.njit(cache=True, **options)(function)
+        return decorator(cache=True, **options)(function)
     except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**options)(function)
+        return decorator(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -49,11 +61,6 @@ def helper(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper so small that a call would cost more than its work."""
     return numba.njit(forceinline=True, **_INTERNAL)(function)
-
-
-def view(function: Callable[..., Any]) -> Any:
-    """A helper that returns part of an array. Without reference counts, Numba allows that only in line."""
-    return numba.njit(inline="always", **_IN_PLACE)(function)
 
 
 @cache

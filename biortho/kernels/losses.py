@@ -1,151 +1,201 @@
-"""The three losses and their gradients over a batch, one pack at a time.
+"""The three losses and their gradients over a tile of samples, for states (x − center) / scale."""
 
-Samples are the rows of a table: (weight, x) for reconstruction, then (unused, gradient) for GAP, or
-(velocity weight, velocity, u) for RVP. All losses are computed for (x − center) / scale.
-"""
-
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from biortho.kernels.jit import helper, kernel
-from biortho.kernels.network import Network, Tape, backward, forward
-from biortho.kernels.simd import add_to_sum, entry, load, spread, store, take_sum, zero_pack
+from biortho.kernels.matrices import clear, combine, copy, zeros
+from biortho.kernels.network import Chain, Features, Tape
+from biortho.kernels.operations import Indices, operation
+from biortho.kernels.program import Cell, when
+from biortho.kernels.simd import Matrix, lanes, load, spread, store, total
+from biortho.kernels.steps import Clock
+from biortho.kernels.tiles import gather_tile
 
-RECONSTRUCTION, GAP, RVP = range(3)
+
+class Table(NamedTuple):
+    """Samples, one a row. A last row of weight zero fills the spare columns of a tile."""
+
+    rows: np.ndarray
+    columns: dict[str, slice]
+
+    @classmethod
+    def of(cls, x: np.ndarray, **others: np.ndarray) -> "Table":
+        """`others` are among weight, velocity_weight, gradient, velocity, u and q, each (samples, size)."""
+        parts = others | {"x": x}
+        ends = np.cumsum([part.shape[1] for part in parts.values()]).tolist()
+        columns = {
+            name: slice(end - parts[name].shape[1], end) for name, end in zip(parts, ends, strict=True)
+        }
+        rows = zeros((len(x) + 1, ends[-1]), x.dtype, padded=False)
+        for name, part in parts.items():
+            rows[:-1, columns[name]] = part
+            rows[-1, columns[name]] = 0 if name.endswith("weight") else part[0]
+        return cls(rows, columns)
 
 
-class Objective(NamedTuple):
-    kind: int
-    chain: np.ndarray  # from state to state
-    center: np.ndarray
-    scale: float
-    terms: np.ndarray  # the polynomial f: each term's row and three factors
+class Field(NamedTuple):
+    """A polynomial right-hand side, as in `dynamics.Polynomial`."""
+
+    terms: np.ndarray  # each term's row and three factors
     coefficients: np.ndarray
-    # Working memory, in packs.
-    samples: np.ndarray
-    variables: np.ndarray  # x, u and 1
-    variable_gradients: np.ndarray
-    first: Tape
-    second: Tape  # RVP projects a second time
 
 
-@kernel
-def batch_loss(
-    objective: Objective, network: Network, table: np.ndarray, batch: np.ndarray, ramp: float, learn: bool
-) -> float:
-    """The mean of ramp · loss + (1 − ramp) · reconstruction. `learn` adds its gradient to `network.sums`."""
-    kind = objective.kind if ramp > 0 else RECONSTRUCTION
-    n, total = len(objective.center), 0.0
-    columns = n + 1 if kind == RECONSTRUCTION else table.shape[1]
-    for begin in range(0, len(batch), objective.samples.shape[1]):
-        _gather(objective, table, batch, begin, columns)
-        if kind == RVP:
-            _rvp(objective, network, 1 / len(batch), ramp, learn)
+class Objective:
+    """ramp · loss + (1 − ramp) · reconstruction, on the samples whose rows are in `indices`."""
+
+    def __init__(
+        self,
+        kind: Literal["reconstruction", "gap", "rvp"],
+        chains: tuple[Chain, Chain],
+        columns: dict[str, slice],
+        units: tuple[np.ndarray, float],
+        field: Field,
+        clock: Clock,
+        width: int,
+    ) -> None:
+        (chain, rest), (center, scale), x = chains, units, columns["x"]
+        self._kind, self._scale, self._field, self._clock = kind, scale, field, clock
+        self.indices = np.zeros(width, np.int64)
+        # The states come last in a row of the table, so the tape can go on from them.
+        memory = zeros((x.start + chain[0].weights.shape[1], width), center.dtype)
+        self._samples, self._part = memory[: x.stop], {name: memory[rows] for name, rows in columns.items()}
+        self._units = zeros((2, x.stop), center.dtype)
+        self._units[0, x], self._units[1] = center, 1
+        self._units[1, x] = self._units[1, columns.get("velocity", slice(0))] = 1 / scale
+        self._features = Features(self._part["q"], rest)
+        self._tape = Tape(chain, self._features, memory[x.start :], self._part.get("velocity"))
+        if kind == "rvp":
+            n, new = len(center), self._features.zeros
+            self._second = Tape(chain, self._features, None, new(n))
+            self._center, self._variables, self._by_variables = (
+                new(n),
+                *(new(n + len(self._part["u"]) + 1) for _ in "ab"),
+            )
+            self._center[:], self._variables[-1] = center[:, None], 1
+
+    def record(self, table: Table, learn: bool) -> None:
+        """Add the tile's share to the clock's loss, and with `learn` to the layers' gradients."""
+        _gather(self._samples, table.rows, self.indices, self._units)
+        self._features.forward()
+        if self._kind == "rvp":
+            with when(self._clock.ramp):
+                self._rvp(learn)
+            with when(self._clock.ramp, holds=False):
+                self._projection_error(learn)
         else:
-            _gap(objective, network, 1 / len(batch), ramp if kind == GAP else 0.0, learn)
-        total += take_sum(network.sums, len(network.weights))
-    return total
+            self._projection_error(learn)
+        if learn:
+            self._features.backward()
+
+    def _projection_error(self, learn: bool) -> None:
+        tape, clock = self._tape, self._clock
+        tape.forward()
+        arguments = clock.loss, tape.by_outputs, tape.outputs, tape.inputs, self._part["weight"], clock.share
+        if self._kind == "gap":
+            _aligned_error(*arguments, clock.ramp, self._part["gradient"])
+        else:
+            _squared_error(*arguments, 1.0)
+        if learn:
+            tape.backward()
+
+    def _rvp(self, learn: bool) -> None:
+        first, second, clock, n = self._tape, self._second, self._clock, len(self._center)
+        field = self._variables, np.ascontiguousarray(self._field.terms), self._field.coefficients[None]
+        first.forward(tangents=True)
+        copy(second.inputs, first.outputs)
+        combine(self._variables[:n], self._scale, first.outputs, 1.0, self._center)
+        copy(self._variables[n:-1], self._part["u"])
+        clear(second.input_tangents)
+        _add_polynomial(second.input_tangents, *field, 1 / self._scale)
+        second.forward(tangents=True)
+
+        weight, slip = self._part["weight"], first.by_output_tangents
+        _squared_error(clock.loss, first.by_outputs, first.outputs, first.inputs, weight, clock.share, 1.0)
+        velocities = first.output_tangents, second.output_tangents, self._part["velocity_weight"]
+        _squared_error(clock.loss, slip, *velocities, clock.share, clock.ramp)
+        if learn:
+            combine(second.by_output_tangents, -1.0, slip, 0.0, slip)
+            second.backward(tangents=True, to_inputs=True)
+            combine(self._by_variables[:n], 1.0, first.by_outputs, 1.0, second.by_inputs)
+            _add_polynomial_adjoint(self._by_variables, *field, second.by_input_tangents)
+            copy(first.by_outputs, self._by_variables[:n])
+            first.backward(tangents=True)
 
 
-@helper
-def _gather(objective: Objective, table: np.ndarray, batch: np.ndarray, begin: int, columns: int) -> None:
-    samples, n = objective.samples, len(objective.center)
-    lanes = samples.shape[1]
-    count = min(lanes, len(batch) - begin)
-    for lane in range(count):
-        row = batch[begin + lane]
-        for column in range(columns):
-            samples[column, lane] = entry(table, row, column)
-    # Spare lanes repeat a sample, so that they stay finite, and have no weight.
-    for column in range(columns if count < lanes else 0):
-        samples[column, count:] = 0 if column in (0, n + 1) else samples[column, 0]
-    for i in range(n):
-        centred = load(samples, 1 + i) - spread(objective.center, i)
-        store(objective.first.value, i, centred * (1 / objective.scale))
+@operation
+def _gather(out: Matrix, table: Matrix, indices: Indices, units: Matrix) -> None:
+    for j in range(0, out.columns, lanes(out)):
+        for i in range(0, out.rows, lanes(out)):
+            gather_tile(out, table, indices, i, j, load(units, i), load(units, units.pitch + i))
 
 
-@helper
-def _gap(objective: Objective, network: Network, share: float, ramp: float, learn: bool) -> None:
-    """(1 − ramp)‖e‖² + ramp⟨g, e⟩² with e = P(x) − x. At ramp 0 that is reconstruction, and g is not read."""
-    tape, samples, n = objective.first, objective.samples, len(objective.center)
-    out = len(tape.value) - n
-    forward(objective.chain, network, tape, np.bool_(False))
-    weight = load(samples, 0) * share
-    square = along = zero_pack(samples)
-    for i in range(n):
-        error = load(tape.value, out + i) - load(tape.value, i)
-        square += error * error
-        store(tape.value_gradient, out + i, 2 * (1 - ramp) * weight * error)
-        if ramp > 0:
-            along += load(samples, n + 2 + i) * error
-    add_to_sum(network.sums, len(network.weights), weight * ((1 - ramp) * square + ramp * along * along))
-    if learn:
-        for i in range(n if ramp > 0 else 0):
-            push = 2 * ramp * weight * along * load(samples, n + 2 + i)
-            store(tape.value_gradient, out + i, load(tape.value_gradient, out + i) + push)
-        backward(objective.chain, network, tape, np.bool_(False))
+@operation
+def _squared_error(
+    loss: Cell, gradient: Matrix, found: Matrix, wanted: Matrix, weights: Matrix, share: float, ramp: float
+) -> None:
+    factor, sums = 2 * share * ramp, spread(found, 0.0)
+    for row in range(0, found.rows * found.pitch, found.pitch):
+        squares = spread(found, 0.0)
+        for j in range(0, found.columns, lanes(found)):
+            error = load(found, row + j) - load(wanted, row + j)
+            push = factor * load(weights, j) * error
+            store(gradient, row + j, push)
+            squares += push * error
+        sums += squares
+    loss[0] += total(sums) / 2
 
 
-@helper
-def _rvp(objective: Objective, network: Network, share: float, ramp: float, learn: bool) -> None:
-    first, second, samples, n = objective.first, objective.second, objective.samples, len(objective.center)
-    out = len(first.value) - n
-    for i in range(n):
-        store(first.tangent, i, load(samples, n + 2 + i) * (1 / objective.scale))
-    forward(objective.chain, network, first, np.bool_(True))
-    for i in range(n):
-        store(second.value, i, load(first.value, out + i))
-    _vector_field(objective)
-    forward(objective.chain, network, second, np.bool_(True))
-
-    weight, velocity_weight = load(samples, 0) * share, load(samples, n + 1) * (share * ramp)
-    total = zero_pack(samples)
-    for i in range(n):
-        error = load(first.value, out + i) - load(first.value, i)
-        slip = load(first.tangent, out + i) - load(second.tangent, out + i)
-        total += weight * error * error + velocity_weight * slip * slip
-        store(first.value_gradient, out + i, 2 * weight * error)
-        store(first.tangent_gradient, out + i, 2 * velocity_weight * slip)
-        store(second.value_gradient, out + i, 0)
-        store(second.tangent_gradient, out + i, -2 * velocity_weight * slip)
-    add_to_sum(network.sums, len(network.weights), total)
-    if learn:
-        backward(objective.chain, network, second, np.bool_(True))
-        _vector_field_adjoint(objective)
-        for i in range(n):
-            through_second = load(second.value_gradient, i) + load(objective.variable_gradients, i)
-            store(first.value_gradient, out + i, load(first.value_gradient, out + i) + through_second)
-        backward(objective.chain, network, first, np.bool_(True))
+@operation
+def _aligned_error(
+    loss: Cell,
+    gradient: Matrix,
+    found: Matrix,
+    wanted: Matrix,
+    weights: Matrix,
+    share: float,
+    ramp: float,
+    directions: Matrix,
+) -> None:
+    """(1 − ramp)‖e‖² + ramp⟨g, e⟩², for the error e and the directions g."""
+    end, sums = found.rows * found.pitch, spread(found, 0.0)
+    for j in range(0, found.columns, lanes(found)):
+        weight, along = 2 * share * load(weights, j), spread(found, 0.0)
+        for k in range(j, end, found.pitch):
+            along += ramp * load(directions, k) * (load(found, k) - load(wanted, k))
+        for k in range(j, end, found.pitch):
+            error = load(found, k) - load(wanted, k)
+            push = weight * ((1 - ramp) * error + along * load(directions, k))
+            store(gradient, k, push)
+            sums += push * error
+    loss[0] += total(sums) / 2
 
 
-@helper
-def _vector_field(objective: Objective) -> None:
-    """Set the second tape's input tangents to f at its input values."""
-    tape, variables, terms, n = objective.second, objective.variables, objective.terms, len(objective.center)
-    for i in range(n):
-        store(variables, i, load(tape.value, i) * objective.scale + spread(objective.center, i))
-        store(tape.tangent, i, 0)
-    for i in range(n, len(variables) - 1):
-        store(variables, i, load(objective.samples, n + 2 + i))
-    store(variables, len(variables) - 1, 1)
-    for t in range(len(terms)):
-        row, term = entry(terms, t, 0), spread(objective.coefficients, t) * (1 / objective.scale)
-        for k in range(1, 4):
-            term *= load(variables, entry(terms, t, k))
-        store(tape.tangent, row, load(tape.tangent, row) + term)
+@operation
+def _add_polynomial(
+    out: Matrix, variables: Matrix, terms: Indices, coefficients: Matrix, scale: float
+) -> None:
+    pitch = out.pitch
+    for t in range(coefficients.columns):
+        row, coefficient = terms[4 * t] * pitch, scale * coefficients.data[t]
+        a, b, c = terms[4 * t + 1] * pitch, terms[4 * t + 2] * pitch, terms[4 * t + 3] * pitch
+        for j in range(0, pitch, lanes(out)):
+            term = load(variables, a + j) * load(variables, b + j) * load(variables, c + j)
+            store(out, row + j, load(out, row + j) + coefficient * term)
 
 
-@helper
-def _vector_field_adjoint(objective: Objective) -> None:
-    variables, gradients, terms = objective.variables, objective.variable_gradients, objective.terms
-    constant = len(variables) - 1
-    for i in range(len(gradients)):
-        store(gradients, i, 0)
-    for t in range(len(terms)):
-        a, b, c = entry(terms, t, 1), entry(terms, t, 2), entry(terms, t, 3)
-        pull = spread(objective.coefficients, t) * load(objective.second.tangent_gradient, entry(terms, t, 0))
+@operation
+def _add_polynomial_adjoint(
+    out: Matrix, variables: Matrix, terms: Indices, coefficients: Matrix, pulls: Matrix
+) -> None:
+    """Only the states' rows of `out` are written."""
+    pitch = out.pitch
+    for t in range(coefficients.columns):
+        row, coefficient = terms[4 * t] * pitch, coefficients.data[t]
+        a, b, c = terms[4 * t + 1] * pitch, terms[4 * t + 2] * pitch, terms[4 * t + 3] * pitch
         for _ in range(3):
-            if a != constant:
-                store(gradients, a, load(gradients, a) + pull * load(variables, b) * load(variables, c))
+            if a < pulls.rows * pitch:
+                for j in range(0, pitch, lanes(out)):
+                    term = load(pulls, row + j) * load(variables, b + j) * load(variables, c + j)
+                    store(out, a + j, load(out, a + j) + coefficient * term)
             a, b, c = b, c, a

@@ -1,157 +1,142 @@
-"""The biorthogonal geometry for one small pair, as `manifolds.geometry` states it.
-
-A pair is an array (2n, padded r) with Φ above Ψ, and `work` is a stack of r × r matrices of its own.
-"""
+"""The biorthogonal geometry of one pair, as `manifolds` states it. Pairs have shape (2, n, r)."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from biortho.kernels.jit import helper, inlined, view
 from biortho.kernels.matrices import (
-    add_product,
+    assign,
     combine,
-    cross,
-    diagonalize,
+    copy,
+    divide_by_trace,
+    dot,
+    identity,
     invert,
-    multiply,
-    set_identity,
-    squared_norm,
-    transpose,
+    multiply_entries,
+    zeros,
 )
-from biortho.kernels.simd import QUAD, entry, load_quad, store_quad
+from biortho.kernels.operations import operation
+from biortho.kernels.products import add_product, multiply
+from biortho.kernels.program import Cell, Number, repeated, when
+from biortho.kernels.sweeps import Sweep
 
-# ΨᵀΨ = UDUᵀ and ΦᵀΦ = VEVᵀ, the reciprocals 1 / (dᵢ + eⱼ), (ΨᵀΦ)⁻¹ with its transpose, and scratch.
-U, U_T, V, V_T, RECIPROCALS, INVERSE, INVERSE_T, A, B, C = range(10)
-WORK_MATRICES = 10
 STEP_LIMIT = 0.75
+SURELY_SHORT = 0.9 * STEP_LIMIT
 
 
-@inlined
-def halves(pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return pair[: len(pair) // 2], pair[len(pair) // 2 :]
+class Subspaces(NamedTuple):
+    """Φ is orthogonal to the orthonormal columns of `normals`, and Ψ is zero where `mask` is."""
+
+    normals: np.ndarray | None = None
+    mask: np.ndarray | None = None
+
+    @property
+    def restrict(self) -> bool:
+        return self.normals is not None or self.mask is not None
+
+    def confine(self, pair: np.ndarray) -> None:
+        if self.normals is not None:
+            self._remove_normals(pair[0])
+        if self.mask is not None:
+            multiply_entries(pair[1], pair[1], self.mask)
+
+    def confine_columns(self, matrix: np.ndarray) -> None:
+        """Move the columns of a matrix of any strides into Φ's subspace."""
+        if self.normals is not None:
+            padded = zeros(matrix.shape, matrix.dtype)
+            assign(padded, matrix)
+            self._remove_normals(padded)
+            assign(matrix, padded)
+
+    def _remove_normals(self, matrix: np.ndarray) -> None:
+        assert self.normals is not None
+        parts = zeros((self.normals.shape[1], matrix.shape[1]), matrix.dtype)
+        multiply(parts, self.normals.T, matrix)
+        add_product(matrix, self.normals, parts, -1.0)
 
 
-@view
-def square_of(work: np.ndarray, index: int) -> np.ndarray:
-    r = len(work) // WORK_MATRICES
-    return work[index * r : (index + 1) * r]
+def add_violation(sweep: Sweep, whole: np.ndarray, normals: np.ndarray, vector: np.ndarray) -> None:
+    """ΨᵀX + YᵀΦ, for some rows of the vector (X, Y) and of the `normals` (Ψ, Φ)."""
+    sweep.add_cross(whole, normals[0], vector[0])
+    sweep.add_cross(whole, vector[1], normals[1])
 
 
-@helper
-def forget_bases(work: np.ndarray) -> None:
-    for index in (U, U_T, V, V_T):
-        set_identity(square_of(work, index))
+def subtract(out: np.ndarray, vector: np.ndarray, factors: np.ndarray, multiplier: np.ndarray) -> None:
+    """out = vector − (F₁A, F₂Aᵀ), for some rows. `multiplier` holds A and Aᵀ."""
+    for half in range(2):
+        add_product(out[half], factors[half], multiplier[half], -1.0, 1.0, vector[half])
 
 
-@helper
-def _gram_eigenvalues(
-    out: np.ndarray, matrix: np.ndarray, work: np.ndarray, index: int, tolerance: float
-) -> None:
-    """Diagonalize matrixᵀ·matrix into `out`. The last step's eigenvectors leave few rotations to make."""
-    basis, rows, scratch = square_of(work, index), square_of(work, index + 1), square_of(work, C)
-    cross(out, matrix, matrix)
-    multiply(scratch, out, basis)
-    multiply(out, rows, scratch)
-    diagonalize(out, rows, tolerance)
-    transpose(basis, rows)
+def add_transpose(multiplier: np.ndarray) -> None:
+    assign(multiplier[1], multiplier[0].T)
 
 
-@helper
-def factorize(phi: np.ndarray, psi: np.ndarray, work: np.ndarray, tolerance: float) -> None:
-    """Prepare `project`. Rows of Φ must be zero here wherever those of Ψ are held at zero."""
-    d, e, reciprocals = square_of(work, A), square_of(work, B), square_of(work, RECIPROCALS)
-    r = len(d)
-    _gram_eigenvalues(e, phi, work, np.intp(V), tolerance)
-    if len(phi) > r:
-        _gram_eigenvalues(d, psi, work, np.intp(U), tolerance)
-    else:
-        # A square pair has ΨᵀΨ = (ΦᵀΦ)⁻¹, with the same eigenvectors.
-        combine(work[U * r : V * r], work[V * r : (V + 2) * r], 0.0, work[V * r : (V + 2) * r])
-        for i in range(r):
-            d[i, i] = 1 / entry(e, i, i)
-    for i in range(r):
-        for j in range(r):
-            reciprocals[i, j] = 1 / (entry(d, i, i) + entry(e, j, j))
+class Retraction:
+    """x ← Π(x + scale · direction): `begin` only reads x, and `finish` writes it."""
+
+    def __init__(self, x: np.ndarray, sweep: Sweep) -> None:
+        r = x.shape[2]
+        self._x, self._sweep, self._unit = x, sweep, identity(r, x.dtype)
+        self._overlap, self._work = zeros((r, r), x.dtype), zeros((3, r, r), x.dtype)
+        # `far` says that the step may have to be shortened.
+        self.far, self.length = Cell(), Cell()
+
+    def begin(self, direction: np.ndarray, scale: Number, prepare: Callable[[slice], None]) -> None:
+        """`prepare` records what completes some rows of the direction."""
+        self.direction = direction
+        for rows in self._sweep:
+            prepare(rows)
+            self._add_overlap(rows, scale)
+        combine(self._work[0], 1.0, self._overlap, -1.0, self._unit)
+        dot(self.far, self._work[0], self._work[0], 1.0, 0.0)
+        _judge_step(self.far, self.length, scale)
+
+    def shorten(self) -> None:
+        """As `geometry.shortened`. Squaring a shifted matrix again and again finds its top eigenvector."""
+        (depths, power, square), root = self._work, Cell()
+        with when(self.far):
+            for rows in self._sweep:
+                self._sweep.add_cross(power, self.direction[1, rows], self.direction[0, rows])
+            assign(square, power.T)
+            combine(depths, -0.5, power, -0.5, square)
+            multiply(square, depths, depths)
+            divide_by_trace(square, np.finfo(depths.dtype).tiny, root)
+            combine(power, root, depths, 2.0, self._unit)
+            with repeated(44):
+                multiply(square, power, power)
+                divide_by_trace(square, 0.0, root)
+                copy(power, square)
+            dot(root, power, depths, 1.0, 0.0)
+            _shorten(self.length, root)
+            for rows in self._sweep:
+                self._add_overlap(rows, self.length)
+
+    def finish(self) -> None:
+        x, sweep = self._x, self._sweep
+        invert(self._overlap, self._unit)
+        for rows in sweep:
+            if not sweep.is_one_chunk:
+                combine(sweep.scratch[0], 1.0, x[0, rows], self.length, self.direction[0, rows])
+            multiply(x[0, rows], sweep.scratch[0], self._overlap)
+            combine(x[1, rows], 1.0, x[1, rows], self.length, self.direction[1, rows])
+
+    def _add_overlap(self, rows: slice, scale: Number) -> None:
+        moved = self._sweep.scratch
+        for half in range(2):
+            combine(moved[half], 1.0, self._x[half, rows], scale, self.direction[half, rows])
+        self._sweep.add_cross(self._overlap, moved[1], moved[0])
 
 
-@helper
-def project(vector: np.ndarray, phi: np.ndarray, psi: np.ndarray, work: np.ndarray) -> None:
-    """(X, Y) ← (X − ΨA, Y − ΦAᵀ), where A(ΦᵀΦ) + (ΨᵀΨ)A = YᵀΦ + ΨᵀX."""
-    x, y = halves(vector)
-    a, b, reciprocals = square_of(work, A), square_of(work, B), square_of(work, RECIPROCALS)
-    cross(a, y, phi)
-    cross(b, psi, x)
-    combine(a, a, 1.0, b)
-    multiply(b, a, square_of(work, V))
-    multiply(a, square_of(work, U_T), b)
-    for i in range(len(a)):
-        for column in range(0, len(a), QUAD):
-            store_quad(a, i, column, load_quad(a, i, column) * load_quad(reciprocals, i, column))
-    multiply(b, a, square_of(work, V_T))
-    multiply(a, square_of(work, U), b)
-    transpose(b, a)
-    add_product(x, -1.0, psi, a)
-    add_product(y, -1.0, phi, b)
+@operation
+def _judge_step(far: Cell, length: Cell, scale: float) -> None:
+    """On entry `far` holds ‖ΨᵀΦ − I‖² at the step's end."""
+    far[0], length[0] = not far[0] < SURELY_SHORT * SURELY_SHORT, scale
 
 
-@helper
-def normalize(out: np.ndarray, phi: np.ndarray, psi: np.ndarray, work: np.ndarray) -> None:
-    """out = Φ(ΨᵀΦ)⁻¹, the half of Π that moves."""
-    cross(square_of(work, A), psi, phi)
-    invert(square_of(work, INVERSE), square_of(work, A))
-    multiply(out, phi, square_of(work, INVERSE))
-
-
-@helper
-def retract(pair: np.ndarray, step: np.ndarray, work: np.ndarray) -> None:
-    """pair ← Π(pair + step), with the step shortened if ΨᵀΦ would come near a singular matrix."""
-    (phi, psi), (x, y) = halves(pair), halves(step)
-    a, b, length = square_of(work, A), square_of(work, B), 1.0
-    cross(a, y, x)
-    if squared_norm(a) > STEP_LIMIT**2:
-        transpose(b, a)
-        combine(a, a, 1.0, b)
-        diagonalize(a, b, 1e-15)
-        depth = STEP_LIMIT
-        for i in range(len(a)):
-            depth = max(depth, -entry(a, i, i) / 2)
-        length = math.sqrt(STEP_LIMIT / depth)
-    combine(x, phi, length, x)
-    combine(psi, psi, length, y)
-    normalize(phi, x, psi, work)
-
-
-@helper
-def pull_back(
-    gradient: np.ndarray,
-    free: np.ndarray,
-    phi: np.ndarray,
-    work: np.ndarray,
-    beta: float,
-    scratch: np.ndarray,
-) -> float:
-    """Turn a gradient at Π(free) into that at `free`, and add that of β‖M − I‖²‖K‖², which is returned.
-
-    M is the free pair's ΨᵀΦ. `normalize` has left its inverse K in `work`, and the product ΦK in `phi`.
-    """
-    (by_phi, by_psi), (free_phi, psi) = halves(gradient), halves(free)
-    inverse, inverse_t = square_of(work, INVERSE), square_of(work, INVERSE_T)
-    defect, b, by_overlap = square_of(work, A), square_of(work, B), square_of(work, C)
-    cross(defect, psi, free_phi)
-    for i in range(len(defect)):
-        defect[i, i] -= 1
-    distance, size = squared_norm(defect), squared_norm(inverse)
-    transpose(inverse_t, inverse)
-
-    # −∂/∂M = (Φᵀ·by_phi + 2β‖M − I‖²KᵀK)Kᵀ − 2β‖K‖²(M − I)
-    cross(b, phi, by_phi)
-    add_product(b, 2 * beta * distance, inverse_t, inverse)
-    multiply(by_overlap, b, inverse_t)
-    combine(by_overlap, by_overlap, -2 * beta * size, defect)
-    transpose(b, by_overlap)
-    multiply(scratch, by_phi, inverse_t)
-    combine(by_phi, scratch, 0.0, scratch)
-    add_product(by_phi, -1.0, psi, by_overlap)
-    add_product(by_psi, -1.0, free_phi, b)
-    return beta * distance * size
+@operation
+def _shorten(length: Cell, depth: float) -> None:
+    reached = depth * length[0] * length[0]
+    if not reached <= STEP_LIMIT:
+        length[0] *= math.sqrt(STEP_LIMIT / reached)

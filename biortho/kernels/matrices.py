@@ -1,137 +1,136 @@
-"""Products, inverses and eigenvalues of small float64 matrices, where a call to LAPACK would dominate.
+"""The algebra of small matrices, beside their products.
 
-Each matrix has r columns, padded with zeros to whole quads. A square one tells r by its length.
+Operations on entries pass over all memory from a matrix's first row to the end of its last, so their
+operands have the same pitch. The zeros that pad rows stay zero.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from biortho.kernels.jit import helper, inlined
-from biortho.kernels.simd import QUAD, entry, load_quad, store_quad
-
-_MOST_SWEEPS = 30
-
-
-@inlined
-def multiply(out: np.ndarray, a: np.ndarray, square: np.ndarray) -> None:
-    """out = a · square."""
-    for column in range(0, len(square), QUAD):
-        for i in range(len(out)):
-            total = entry(a, i, 0) * load_quad(square, 0, column)
-            for k in range(1, len(square)):
-                total += entry(a, i, k) * load_quad(square, k, column)
-            store_quad(out, i, column, total)
+from biortho.kernels.operations import operation
+from biortho.kernels.program import Cell
+from biortho.kernels.simd import VECTOR_BYTES, Matrix, lanes, load, spread, store, total
 
 
-@inlined
-def add_product(out: np.ndarray, factor: float, a: np.ndarray, square: np.ndarray) -> None:
-    """out += factor · a · square."""
-    for column in range(0, len(square), QUAD):
-        for i in range(len(out)):
-            total = entry(a, i, 0) * load_quad(square, 0, column)
-            for k in range(1, len(square)):
-                total += entry(a, i, k) * load_quad(square, k, column)
-            store_quad(out, i, column, load_quad(out, i, column) + factor * total)
+def whole_vectors(columns: int, dtype: Any) -> int:
+    """The least number of columns, from `columns` on, that fills whole vectors."""
+    return columns + -columns % (VECTOR_BYTES // np.dtype(dtype).itemsize)
 
 
-@inlined
-def cross(square: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """square = aᵀb."""
-    for column in range(0, len(square), QUAD):
-        for i in range(len(square)):
-            total = entry(a, 0, i) * load_quad(b, 0, column)
-            for k in range(1, len(a)):
-                total += entry(a, k, i) * load_quad(b, k, column)
-            store_quad(square, i, column, total)
+def zeros(shape: tuple[int, ...], dtype: Any, padded: bool = True) -> np.ndarray:
+    """Zeros that start on a cache line, with each row padded to whole vectors."""
+    stored = (*shape[:-1], whole_vectors(shape[-1], dtype) if padded else shape[-1])
+    size = math.prod(stored) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 2 * VECTOR_BYTES, np.uint8)
+    start = -memory.ctypes.data % VECTOR_BYTES
+    return memory[start : start + size].view(dtype).reshape(stored)[..., : shape[-1]]
 
 
-@inlined
-def combine(out: np.ndarray, a: np.ndarray, factor: float, b: np.ndarray) -> None:
-    """out = a + factor · b."""
-    for i in range(len(out)):
-        for column in range(0, out.shape[1], QUAD):
-            store_quad(out, i, column, load_quad(a, i, column) + factor * load_quad(b, i, column))
+def stacked(matrices: np.ndarray) -> np.ndarray:
+    """Matrices (k, n, r) that follow each other in memory, as one of k·n rows."""
+    count, n, r = matrices.shape
+    return np.lib.stride_tricks.as_strided(matrices, (count * n, r), matrices.strides[1:])
 
 
-@inlined
-def transpose(out: np.ndarray, square: np.ndarray) -> None:
-    for i in range(len(out)):
-        for j in range(len(out)):
-            out[i, j] = entry(square, j, i)
+@operation
+def clear(out: Matrix) -> None:
+    for k in range(0, out.rows * out.pitch, lanes(out)):
+        store(out, k, 0.0)
 
 
-@inlined
-def squared_norm(a: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        for j in range(a.shape[1]):
-            total += entry(a, i, j) ** 2
-    return total
+@operation
+def assign(out: Matrix, source: Matrix) -> None:
+    """A copy between matrices of any strides, such as a transpose or some columns of another."""
+    for i in range(out.rows):
+        row, entries = i * out.pitch, i * source.pitch
+        for j in range(out.columns):
+            out.data[row + j * out.step] = source.data[entries + j * source.step]
 
 
-@inlined
-def set_identity(square: np.ndarray) -> None:
-    for i in range(len(square)):
-        for j in range(len(square)):
-            square[i, j] = i == j
+@operation
+def combine(out: Matrix, a: float, first: Matrix, b: float, second: Matrix) -> None:
+    """out = a · first + b · second. `out` may be one of the two."""
+    end = out.rows * out.pitch
+    for k in range(0, end, lanes(out)):
+        store(out, k, a * load(first, k, end) + b * load(second, k, end), end)
 
 
-@inlined
-def _mix_rows(square: np.ndarray, p: int, q: int, pp: float, pq: float, qp: float, qq: float) -> None:
-    for column in range(0, len(square), QUAD):
-        first, second = load_quad(square, p, column), load_quad(square, q, column)
-        store_quad(square, p, column, pp * first + pq * second)
-        store_quad(square, q, column, qp * first + qq * second)
+def copy(out: np.ndarray, source: np.ndarray) -> None:
+    combine(out, 1.0, source, 0.0, source)
 
 
-@helper
-def invert(out: np.ndarray, square: np.ndarray) -> None:
-    """Gauss-Jordan elimination with row pivoting. It destroys `square`."""
-    r = len(square)
-    set_identity(out)
-    for k in range(r):
-        pivot = k
-        for i in range(k + 1, r):
-            if abs(entry(square, i, k)) > abs(entry(square, pivot, k)):
-                pivot = i
-        if pivot != k:
-            _mix_rows(square, k, pivot, 0.0, 1.0, 1.0, 0.0)
-            _mix_rows(out, k, pivot, 0.0, 1.0, 1.0, 0.0)
-        reciprocal = 1 / entry(square, k, k)
-        for column in range(0, r, QUAD):
-            store_quad(square, k, column, reciprocal * load_quad(square, k, column))
-            store_quad(out, k, column, reciprocal * load_quad(out, k, column))
-        for i in range(r):
-            factor = entry(square, i, k) if i != k else 0.0
-            for column in range(0, r, QUAD):
-                for matrix in (square, out):
-                    row = load_quad(matrix, i, column) - factor * load_quad(matrix, k, column)
-                    store_quad(matrix, i, column, row)
+@operation
+def multiply_entries(out: Matrix, first: Matrix, second: Matrix) -> None:
+    for k in range(0, out.rows * out.pitch, lanes(out)):
+        store(out, k, load(first, k) * load(second, k))
 
 
-@helper
-def diagonalize(square: np.ndarray, basis: np.ndarray, tolerance: float) -> None:
-    """Turn a symmetric matrix diagonal by Jacobi's rotations, and turn the rows of `basis` along."""
-    r = len(square)
-    for _ in range(_MOST_SWEEPS):
-        settled = True
-        for p in range(r):
-            for q in range(p + 1, r):
-                pp, pq, qq = entry(square, p, p), entry(square, p, q), entry(square, q, q)
-                if not pq * pq > tolerance * tolerance * abs(pp * qq):
-                    continue
-                settled = False
-                half_gap = (qq - pp) / 2
-                long_side = half_gap + math.copysign(math.sqrt(half_gap * half_gap + pq * pq), half_gap)
-                length = math.sqrt(long_side * long_side + pq * pq)
-                cos, sin, shift = long_side / length, pq / length, pq * pq / long_side
-                for k in range(r):
-                    kp, kq = entry(square, k, p), entry(square, k, q)
-                    square[k, p] = square[p, k] = cos * kp - sin * kq
-                    square[k, q] = square[q, k] = sin * kp + cos * kq
-                square[p, p], square[q, q] = pp - shift, qq + shift
-                square[p, q] = square[q, p] = 0
-                _mix_rows(basis, p, q, cos, -sin, sin, cos)
-        if settled:
-            return
+@operation
+def dot(result: Cell, first: Matrix, second: Matrix, scale: float, start: float) -> None:
+    """result = start + scale · the sum of the entries' products."""
+    end, sums = first.rows * first.pitch, spread(first, 0.0)
+    for k in range(0, end, lanes(first)):
+        sums += load(first, k, end) * load(second, k, end)
+    result[0] = start + scale * total(sums)
+
+
+def identity(size: int, dtype: Any) -> np.ndarray:
+    matrix = zeros((size, size), dtype)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+@operation
+def divide_by_trace(matrix: Matrix, least: float, root: Cell) -> None:
+    """Divide a padded matrix by its trace, or by `least` if that is larger. `root` is the factor's root."""
+    trace = 0.0
+    for i in range(matrix.rows):
+        trace += matrix.data[i * matrix.pitch + i]
+    factor = 1 / max(trace, least)
+    root[0] = math.sqrt(factor)
+    for k in range(0, matrix.rows * matrix.pitch, lanes(matrix)):
+        store(matrix, k, factor * load(matrix, k))
+
+
+@operation
+def invert(matrix: Matrix, unit: Matrix) -> None:
+    """In place, by Gauss-Jordan elimination. A positive definite symmetric part makes pivoting needless.
+
+    `unit` is the identity. Its rows single out the pivot's lane, since writing one entry would stall.
+    """
+    pitch = matrix.pitch
+    for k in range(matrix.rows):
+        pivot = spread(matrix, 1.0) / matrix.data[k * pitch + k]
+        for j in range(0, pitch, lanes(matrix)):
+            row, own = load(matrix, k * pitch + j), load(unit, k * pitch + j)
+            store(matrix, k * pitch + j, (row - row * own + own) * pivot)
+        for i in range(matrix.rows):
+            if i != k:
+                factor = matrix.data[i * pitch + k]
+                for j in range(0, pitch, lanes(matrix)):
+                    row, own = load(matrix, i * pitch + j), load(unit, k * pitch + j)
+                    store(matrix, i * pitch + j, row - row * own - factor * load(matrix, k * pitch + j))
+
+
+@operation
+def solve(work: Matrix) -> None:
+    """Turn the padded [A B] into [I A⁻¹B] for any square A, by Gauss-Jordan elimination with pivoting."""
+    pitch = work.pitch
+    for k in range(work.rows):
+        best = k
+        for i in range(k + 1, work.rows):
+            if abs(work.data[i * pitch + k]) > abs(work.data[best * pitch + k]):
+                best = i
+        pivot = spread(work, 1.0) / work.data[best * pitch + k]
+        first = k - k % lanes(work)
+        for j in range(first, pitch, lanes(work)):
+            row = load(work, best * pitch + j) * pivot
+            store(work, best * pitch + j, load(work, k * pitch + j))
+            store(work, k * pitch + j, row)
+        for i in range(work.rows):
+            if i != k:
+                factor = work.data[i * pitch + k]
+                for j in range(first, pitch, lanes(work)):
+                    store(work, i * pitch + j, load(work, i * pitch + j) - factor * load(work, k * pitch + j))

@@ -1,189 +1,140 @@
-"""Forward and backward passes of a chain of layers, for one pack of samples, with or without tangents.
+"""Forward and backward passes of a chain of layers over a tile of samples, with or without tangents.
 
-ProjAE and StandAE are both such chains. A layer computes activation(c + Wx), and its weights lie in one
-flat array as the rows (cᵢ, Wᵢ₁, Wᵢ₂, ...).
+ProjAE and StandAE are both such chains. A matrix here has one row per unit and one column per sample.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from biortho.kernels.activations import GELU, LINEAR, SIGMA_PLUS, Jet, gelu, hyperbola
-from biortho.kernels.jit import helper, inlined, kernel
-from biortho.kernels.simd import (
-    SLICES,
-    add_to_sum,
-    entry,
-    load,
-    load_slice,
-    packs,
-    spread,
-    spread_slice,
-    store,
-    store_slice,
-    zero_pack,
-)
+from biortho.kernels.activations import chain_rule
+from biortho.kernels.matrices import clear, copy, multiply_entries, zeros
+from biortho.kernels.products import add_inner, add_product, gate_product, multiply
+from biortho.kernels.simd import VECTOR_BYTES
 
-# The columns of a chain, which has one row per layer.
-INPUTS, OUTPUTS, START, ACTIVATION = range(4)
+_TAPE_BYTES = 400_000
+_WIDEST_TILE = 50
+# It takes values, slopes, tangents and bends, as in activations.py.
+Activation = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
 
-class Network(NamedTuple):
+class Layer(NamedTuple):
+    """activation(weights · [inputs; 1; features]). The columns after the inputs' thus make the bias."""
+
     weights: np.ndarray
-    sums: np.ndarray  # the gradient of each weight so far, then one more row for the loss
-    constants: np.ndarray  # of the activation
+    gradient: np.ndarray
+    inputs: int
+    activation: Activation | None
+    features: Literal["parameters", "rest"] = "parameters"
 
 
-class Tape(NamedTuple):
-    """One pack per unit of a chain: first its inputs, then each layer's outputs."""
-
-    value: np.ndarray
-    tangent: np.ndarray
-    slope: np.ndarray  # ∂value/∂(c + Wx)
-    bend: np.ndarray  # ∂tangent/∂(c + Wx)
-    value_gradient: np.ndarray
-    tangent_gradient: np.ndarray
-
-    @classmethod
-    def for_chain(cls, chain: np.ndarray, dtype: Any) -> "Tape":
-        units = int(chain[0, INPUTS] + chain[:, OUTPUTS].sum())
-        return cls(*np.split(packs(len(cls._fields) * units, dtype), len(cls._fields)))
+Chain = Sequence[Layer]
 
 
-@inlined
-def _affine(weights: np.ndarray, at: int, tape: Tape, first: int, out: int, end: int, tangents: bool) -> None:
-    """c + Wx, and Wv, from the units first..out to the units out..end."""
-    for i in range(out, end):
-        x, v = spread(weights, at), zero_pack(weights)
-        if tangents:
-            for j in range(first, out):
-                weight = spread(weights, at + 1 + j - first)
-                x += weight * load(tape.value, j)
-                v += weight * load(tape.tangent, j)
-            store(tape.tangent, i, v)
-        else:
-            for j in range(first, out):
-                x += spread(weights, at + 1 + j - first) * load(tape.value, j)
-        store(tape.value, i, x)
-        at += out - first + 1
+def tile_width(chain: Chain, samples: int, copies: int) -> int:
+    """The samples in a tile: so few that `copies` tapes stay in the cache, and the last is nearly full."""
+    lanes = VECTOR_BYTES // chain[0].weights.itemsize
+    units = chain[0].inputs + sum(2 * len(layer.weights) for layer in chain)
+    vectors, most = -(-samples // lanes), _TAPE_BYTES // (copies * units * VECTOR_BYTES)
+    widths = [w for w in range(1, min(max(most, 5), _WIDEST_TILE) + 1) if w < 6 or 0 in (w % 4, w % 5)]
+    # Starting a tile's loops costs about as much as one more vector.
+    return lanes * min(widths, key=lambda width: -(-vectors // width) * (width + 1))
 
 
-@inlined
-def _record(tape: Tape, k: int, activation: Jet, tangents: bool) -> None:
-    value, slope, curvature = activation
-    store_slice(tape.value, k, value)
-    store_slice(tape.slope, k, slope)
-    if tangents:
-        v = load_slice(tape.tangent, k)
-        store_slice(tape.tangent, k, slope * v)
-        store_slice(tape.bend, k, curvature * v)
+class Features:
+    """What biases depend on: the parameters q, and with an equilibrium the chain `rest` at zero."""
+
+    def __init__(self, parameters: np.ndarray, rest: Chain) -> None:
+        self.width, self.dtype, self.rows = parameters.shape[1], parameters.dtype, {"parameters": parameters}
+        self._rest = Tape(rest, self) if rest else None
+        if self._rest:
+            self.rows["rest"], self.by_rest = self._rest.outputs, self._rest.by_outputs
+
+    def zeros(self, rows: int) -> np.ndarray:
+        return zeros((rows, self.width), self.dtype)
+
+    def forward(self) -> None:
+        if self._rest:
+            self._rest.forward()
+            clear(self.by_rest)
+
+    def backward(self) -> None:
+        if self._rest:
+            self._rest.backward()
 
 
-@inlined
-def _activate(kind: int, constants: np.ndarray, tape: Tape, out: int, end: int, tangents: bool) -> None:
-    if kind == GELU:
-        for k in range(out * SLICES, end * SLICES):
-            _record(tape, k, gelu(load_slice(tape.value, k), constants), tangents)
-    elif kind != LINEAR:
-        gain = spread_slice(constants, 0 if kind == SIGMA_PLUS else 5)
-        shift, slope, width, root = constants[1], constants[2], constants[3], constants[4]
-        for k in range(out * SLICES, end * SLICES):
-            _record(tape, k, hyperbola(load_slice(tape.value, k), gain, shift, slope, width, root), tangents)
+class Tape:
+    """The memory of a chain's passes.
 
+    A caller fills `inputs`, goes `forward`, fills `by_outputs` with the gradient, and goes `backward`.
 
-@helper
-def forward(chain: np.ndarray, network: Network, tape: Tape, tangents: bool) -> None:
-    """Fill the tape from its input rows."""
-    first = np.intp(0)
-    for layer in range(len(chain)):
-        out = first + entry(chain, layer, INPUTS)
-        end = out + entry(chain, layer, OUTPUTS)
-        _affine(network.weights, entry(chain, layer, START), tape, first, out, end, tangents)
-        _activate(entry(chain, layer, ACTIVATION), network.constants, tape, out, end, tangents)
-        first = out
-
-
-@helper
-def backward(chain: np.ndarray, network: Network, tape: Tape, tangents: bool) -> None:
-    """Carry the gradients in the tape's output rows back to its input rows, and add to `network.sums`."""
-    weights, sums, end = network.weights, network.sums, len(tape.value)
-    by_value, by_tangent = tape.value_gradient, tape.tangent_gradient
-    for layer in range(len(chain) - 1, -1, -1):
-        inputs, out = entry(chain, layer, INPUTS), end - entry(chain, layer, OUTPUTS)
-        start = at = entry(chain, layer, START)
-        curved = entry(chain, layer, ACTIVATION) != LINEAR
-        for i in range(out, end):
-            delta = load(by_value, i)
-            if curved:
-                delta *= load(tape.slope, i)
-            if tangents:
-                turn = load(by_tangent, i)
-                if curved:
-                    delta += load(tape.bend, i) * turn
-                    turn *= load(tape.slope, i)
-                    store(by_tangent, i, turn)
-                for j in range(inputs):
-                    x, v = load(tape.value, out - inputs + j), load(tape.tangent, out - inputs + j)
-                    add_to_sum(sums, at + 1 + j, delta * x + turn * v)
-            else:
-                for j in range(inputs):
-                    add_to_sum(sums, at + 1 + j, delta * load(tape.value, out - inputs + j))
-            store(by_value, i, delta)
-            add_to_sum(sums, at, delta)
-            at += inputs + 1
-        for j in range(inputs):
-            at, x_gradient, v_gradient = start + 1 + j, zero_pack(weights), zero_pack(weights)
-            if tangents:
-                for i in range(out, end):
-                    x_gradient += spread(weights, at) * load(by_value, i)
-                    v_gradient += spread(weights, at) * load(by_tangent, i)
-                    at += inputs + 1
-                store(by_tangent, out - inputs + j, v_gradient)
-            else:
-                for i in range(out, end):
-                    x_gradient += spread(weights, at) * load(by_value, i)
-                    at += inputs + 1
-            store(by_value, out - inputs + j, x_gradient)
-        end = out
-
-
-@helper
-def _scatter(units: np.ndarray, first: int, samples: np.ndarray, begin: int) -> None:
-    """Samples from `begin` on, into the lanes of some rows. Lanes beyond the last sample get zeros."""
-    count = min(units.shape[1], len(samples) - begin)
-    for j in range(samples.shape[1]):
-        store(units, first + j, 0)
-        for lane in range(count):
-            units[first + j, lane] = entry(samples, begin + lane, j)
-
-
-@helper
-def _collect(samples: np.ndarray, begin: int, units: np.ndarray, first: int) -> None:
-    for lane in range(min(units.shape[1], len(samples) - begin)):
-        for j in range(samples.shape[1]):
-            samples[begin + lane, j] = entry(units, first + j, lane)
-
-
-@kernel
-def apply_chain(
-    chain: np.ndarray, network: Network, tape: Tape, source: np.ndarray, target: np.ndarray, reverse: bool
-) -> None:
-    """Map `source` to `target`, each (1, samples, size), or (2, samples, size) with tangents.
-
-    With `reverse`, `target` holds the gradients of the results, and those of the arguments replace `source`.
+    Args:
+        first: memory for the inputs, with room after them for the first layer's 1 and features.
+        first_tangents: memory for the inputs' tangents. Without it the tape has no tangents.
     """
-    tangents, out = len(source) == 2, len(tape.value) - target.shape[2]
-    values, gradients = (tape.value, tape.tangent), (tape.value_gradient, tape.tangent_gradient)
-    for begin in range(0, source.shape[1], tape.value.shape[1]):
-        for k in range(len(source)):
-            _scatter(values[k], np.intp(0), source[k], begin)
-        forward(chain, network, tape, tangents)
-        for k in range(len(source)):
-            if reverse:
-                _scatter(gradients[k], out, target[k], begin)
-            else:
-                _collect(target[k], begin, values[k], out)
-        if reverse:
-            backward(chain, network, tape, tangents)
-            for k in range(len(source)):
-                _collect(source[k], begin, gradients[k], np.intp(0))
+
+    def __init__(
+        self,
+        chain: Chain,
+        features: Features,
+        first: np.ndarray | None = None,
+        first_tangents: np.ndarray | None = None,
+    ) -> None:
+        self._chain, self._features, new = chain, features, features.zeros
+        sizes = [chain[0].inputs, *(len(layer.weights) for layer in chain)]
+        self._blocks = [new(layer.weights.shape[1]) for layer in chain] + [new(sizes[-1])]
+        self._blocks[0] = self._blocks[0] if first is None else first
+        for layer, block in zip(chain, self._blocks, strict=False):
+            block[layer.inputs] = 1
+        self._values = [block[:size] for block, size in zip(self._blocks, sizes, strict=True)]
+        # On the way back, these two become the gradients before each activation.
+        self._slopes = [new(size) for size in sizes]
+        moving = [0 if first_tangents is None else size for size in sizes]
+        self._bends, self._tangents = [new(size) for size in moving], [new(size) for size in moving]
+        self._tangents[0] = self._tangents[0] if first_tangents is None else first_tangents
+        self._scratch = new(max(sizes)), new(max(moving))
+
+        self.inputs, self.outputs = self._values[0], self._values[-1]
+        self.input_tangents, self.output_tangents = self._tangents[0], self._tangents[-1]
+        self.by_inputs, self.by_input_tangents = self._slopes[0], self._bends[0]
+        self.by_outputs, self.by_output_tangents = self._arriving(len(chain))
+
+    def forward(self, tangents: bool = False) -> None:
+        for k, layer in enumerate(self._chain, 1):
+            block, carried = self._blocks[k - 1], self._tangents[k][: None if tangents else 0]
+            if len(block) > layer.inputs + 1:
+                copy(block[layer.inputs + 1 :], self._features.rows[layer.features])
+            multiply(self._values[k], layer.weights, block)
+            if tangents:
+                multiply(carried, layer.weights[:, : layer.inputs], self._tangents[k - 1])
+            if layer.activation:
+                layer.activation(self._values[k], self._slopes[k], carried, self._bends[k])
+
+    def backward(self, tangents: bool = False, to_inputs: bool = False) -> None:
+        """Add to the layers' gradients; with `to_inputs`, also write `by_inputs` and its tangents."""
+        if self._chain[-1].activation and not tangents:
+            multiply_entries(self._slopes[-1], self._slopes[-1], self.by_outputs)
+        for k, layer in reversed(list(enumerate(self._chain, 1))):
+            delta, turn, back = self._slopes[k], self._bends[k], layer.weights[:, : layer.inputs].T
+            if tangents:
+                if layer.activation:
+                    chain_rule(delta, turn, *self._arriving(k))
+                add_inner(layer.gradient[:, : layer.inputs], turn, self._tangents[k - 1])
+            add_inner(layer.gradient, delta, self._blocks[k - 1])
+            if layer.features == "rest":
+                add_product(self._features.by_rest, layer.weights[:, layer.inputs + 1 :].T, delta)
+            by_values, by_tangents = self._arriving(k - 1)
+            if k > 1 and self._chain[k - 2].activation and not tangents:
+                gate_product(self._slopes[k - 1], back, delta, by_values)
+            elif k > 1 or to_inputs:
+                multiply(by_values, back, delta)
+                if tangents:
+                    multiply(by_tangents, back, turn)
+
+    def _arriving(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where the gradients at the values and tangents after layer k are written."""
+        slopes, bends = self._slopes[k], self._bends[k]
+        if k and self._chain[k - 1].activation:
+            return self._scratch[0][: len(slopes)], self._scratch[1][: len(bends)]
+        return slopes, bends

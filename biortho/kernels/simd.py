@@ -1,21 +1,22 @@
-"""A vector type for Numba, so that code which reads as scalar handles many numbers per instruction.
+"""A vector type for Numba, so that code which reads as scalar handles a register of numbers at once.
 
-Widths are known only at run time, and loops of three are too short for the compiler to vectorize. Instead
-a *pack* holds one number for each of many samples, and a *quad* holds four entries of a matrix row.
-A *slice* is the part of a pack that fills one register. Long formulas take slices, or they would spill.
+Every use of Numba's private parts is in this file.
 """
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WORD, INDEX = ir.IntType(64), ir.IntType(32)
+FLAGS = ("contract", "nsz")
 
 
 def register_bytes() -> int:
@@ -24,63 +25,95 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
-SLICE_BYTES = register_bytes()
-# Four independent registers hide the latency of a multiplication.
-SLICES = 4
-PACK_BYTES = SLICES * SLICE_BYTES
-QUAD = 4
-_FLAGS = ("contract", "nsz")
+def compiler_enabled() -> bool:
+    return not config.DISABLE_JIT
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
+AVX512 = register_bytes() == 64
+# Processors with registers of 16 bytes use two for each vector.
+VECTOR_BYTES, REGISTERS = (64, 32) if AVX512 else (32, 16)
 
 
-def packs(rows: int, dtype: Any, row_bytes: int = PACK_BYTES) -> np.ndarray:
-    """An array that holds one pack in each row."""
-    return aligned_zeros((rows, row_bytes // np.dtype(dtype).itemsize), dtype)
+class Matrix(NamedTuple):
+    """What a kernel sees of a NumPy matrix. Entry (i, j) is `data[i * pitch + j * step]`."""
+
+    data: Any
+    rows: int
+    columns: int
+    pitch: int
+    step: int
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"Vector({dtype}, {count})")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(
-            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
-        )
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _vector_of(array: Any, size: int = PACK_BYTES) -> Vector:
-    return Vector(array.dtype, 8 * size // array.dtype.bitwidth)
+# What follows emits LLVM instructions, for the intrinsics here and in tiles.py.
 
 
-def _lanes(builder: Any, vector: Any, indices: Any) -> Any:
-    indices = list(indices)
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
-    return builder.shuffle_vector(vector, vector, mask)
+def loop(builder: Any, stop: Any, step: int = 1) -> AbstractContextManager[Any]:
+    """Repeat the block's instructions for range(0, stop, step), which is not empty."""
+    _keep_loops_rolled(builder)
+    builder.assume(builder.icmp_signed(">", stop, WORD(0)))
+    return cgutils.for_range_slice(builder, WORD(0), stop, WORD(step), WORD)
 
 
-def _widened(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
-    """A vector as it is; a scalar in every lane, in the vector's own precision."""
-    if isinstance(source, Vector):
-        return value
-    scalar = context.cast(builder, value, source, target.dtype)
-    first = builder.insert_element(context.get_value_type(target)(ir.Undefined), scalar, ir.IntType(32)(0))
-    return _lanes(builder, first, [0] * target.count)
+def variable(builder: Any, value: Any) -> Any:
+    return cgutils.alloca_once_value(builder, value)
 
 
-def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    pairs = zip(values, signature.args, strict=True)
-    return [_widened(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+def fields(builder: Any, matrix: Any) -> Matrix:
+    return Matrix(*cgutils.unpack_tuple(builder, matrix))
+
+
+def shuffle(builder: Any, first: Any, second: Any, indices: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(indices))(list(indices)))
+
+
+def repeat(builder: Any, value: Any, count: int) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, count)(None), value, INDEX(0))
+    return shuffle(builder, vector, vector, [0] * count)
+
+
+def read(builder: Any, pointer: Any, kind: Any, count: Any = None) -> Any:
+    """The vector at `pointer`. Lanes from `count` on are zero, and their memory is not touched."""
+    pointer = builder.bitcast(pointer, kind.as_pointer())
+    if count is None:
+        return builder.load(pointer, align=4)
+    arguments = [pointer, INDEX(4), _mask(builder, kind, count), kind(None)]
+    return _call(builder, f"llvm.masked.load.{_suffix(kind)}.p0", kind, arguments)
+
+
+def write(builder: Any, pointer: Any, vector: Any, count: Any = None) -> None:
+    pointer = builder.bitcast(pointer, vector.type.as_pointer())
+    if count is None:
+        builder.store(vector, pointer, align=4)
+    else:
+        arguments = [vector, pointer, INDEX(4), _mask(builder, vector.type, count)]
+        _call(builder, f"llvm.masked.store.{_suffix(vector.type)}.p0", ir.VoidType(), arguments)
+
+
+def _mask(builder: Any, kind: Any, count: Any) -> Any:
+    numbers = ir.VectorType(INDEX, kind.count)(list(range(kind.count)))
+    return builder.icmp_signed("<", numbers, repeat(builder, builder.trunc(count, INDEX), kind.count))
+
+
+def _suffix(kind: Any) -> str:
+    return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def _call(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def _keep_loops_rolled(builder: Any) -> None:
@@ -88,130 +121,126 @@ def _keep_loops_rolled(builder: Any) -> None:
     builder.function.attributes.add("optsize")
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
-    _keep_loops_rolled(builder)
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(builder.bitcast(data, context.get_value_type(vector).as_pointer()), [values[1]])
+def _widened(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """A vector as it is; a scalar in every lane, in the vector's own precision."""
+    if isinstance(source, Vector):
+        return value
+    return repeat(builder, context.cast(builder, value, source, target.dtype), target.count)
 
 
-def _entry_pointer(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
-    _keep_loops_rolled(builder)
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    return cgutils.get_item_pointer(context, builder, signature.args[0], array, values[1 : 1 + count])
+def vector_of(matrix: Any) -> Vector:
+    return Vector(matrix[0].dtype)
 
 
-def _accessors(size: int) -> tuple[Any, Any, Any]:
-    """Functions that see an array as a sequence of vectors of `size` bytes."""
-
-    @intrinsic
-    def load(typing: Any, array: Any, index: Any) -> Any:
-        kind = _vector_of(array, size)
-
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(_row_pointer(context, builder, signature, values, kind), align=4)
-
-        return kind(array, types.intp), build
-
-    @intrinsic
-    def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-        """Write a vector, or a scalar into every lane."""
-        kind = _vector_of(array, size)
-
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            vector = _widened(context, builder, values[2], value, kind)
-            builder.store(vector, _row_pointer(context, builder, signature, values, kind), align=4)
-
-        return types.void(array, types.intp, value), build
-
-    @intrinsic
-    def spread(typing: Any, array: Any, index: Any) -> Any:
-        """A vector with the one number array[index] in every lane."""
-        kind = _vector_of(array, size)
-
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            scalar = builder.load(_entry_pointer(context, builder, signature, values, 1))
-            return _widened(context, builder, scalar, array.dtype, kind)
-
-        return kind(array, types.intp), build
-
-    return load, store, spread
-
-
-load, store, spread = _accessors(PACK_BYTES)
-load_slice, store_slice, spread_slice = _accessors(SLICE_BYTES)
+# What follows is for use in kernels. An offset counts entries from the start of a matrix.
 
 
 @intrinsic
-def zero_pack(typing: Any, array: Any) -> Any:
-    """A pack of zeros in the array's precision."""
-    return _vector_of(array)(array), lambda context, *_: context.get_value_type(_vector_of(array))(None)
-
-
-def _folded(builder: Any, vector: Any, count: int) -> Any:
-    while (size := vector.type.count) > count:
-        halves = (_lanes(builder, vector, lanes) for lanes in (range(size // 2), range(size // 2, size)))
-        vector = builder.fadd(*halves, flags=(*_FLAGS, "reassoc"))
-    return vector
+def lanes(typing: Any, matrix: Any) -> Any:
+    """The entries of `matrix` that one vector holds."""
+    return types.int64(matrix), lambda *_: WORD(vector_of(matrix).count)
 
 
 @intrinsic
-def add_to_sum(typing: Any, sums: Any, row: Any, value: Any) -> Any:
-    """Add all lanes of a pack to a row of `packs(..., SLICE_BYTES)`."""
+def spread(typing: Any, matrix: Any, value: Any) -> Any:
+    """A vector of the matrix's precision with `value` in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widened(context, builder, values[1], value, signature.return_type)
+
+    return vector_of(matrix)(matrix, value), build
+
+
+def _access(builder: Any, matrix: Any, offset: Any, end: Any, kind: Any, action: Callable[..., Any]) -> None:
+    """Masked moves are slow, so they are used only for a vector that passes `end`."""
+    _keep_loops_rolled(builder)
+    pointer = builder.gep(fields(builder, matrix).data, [offset])
+    if not isinstance(end.type, ir.IntType):
+        action(pointer, None)
+        return
+    count = builder.sub(end, offset)
+    with builder.if_else(builder.icmp_signed(">=", count, WORD(kind.count)), likely=True) as (whole, part):
+        with whole:
+            action(pointer, None)
+        with part:
+            action(pointer, count)
+
+
+@intrinsic
+def load(typing: Any, matrix: Any, offset: Any, end: Any = None) -> Any:
+    """The vector at `offset`, with zeros from the offset `end` on."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        result = variable(builder, kind(None))
+        _access(
+            builder, *values, kind, lambda at, count: builder.store(read(builder, at, kind, count), result)
+        )
+        return builder.load(result)
+
+    return vector_of(matrix)(matrix, types.int64, end or types.none), build
+
+
+@intrinsic
+def store(typing: Any, matrix: Any, offset: Any, value: Any, end: Any = None) -> Any:
+    """Write a vector, or a scalar into every lane, but nothing from the offset `end` on."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        narrow = _vector_of(sums, SLICE_BYTES)
-        pointer = _row_pointer(context, builder, signature, values, narrow)
-        part = _folded(builder, values[2], narrow.count)
-        total = builder.fadd(builder.load(pointer, align=4), part, flags=(*_FLAGS, "reassoc"))
-        builder.store(total, pointer, align=4)
+        vector = _widened(context, builder, values[2], value, vector_of(matrix))
+        _access(builder, *values[:2], values[3], vector.type, lambda at, n: write(builder, at, vector, n))
 
-    return types.void(sums, types.intp, value), build
+    return types.void(matrix, types.int64, value, end or types.none), build
 
 
 @intrinsic
-def take_sum(typing: Any, sums: Any, row: Any) -> Any:
-    """The total that `add_to_sum` gathered in a row, which is set back to zero."""
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, values, _vector_of(sums, SLICE_BYTES))
-        vector = builder.load(pointer, align=4)
-        builder.store(vector.type(None), pointer, align=4)
-        return builder.extract_element(_folded(builder, vector, 1), ir.IntType(32)(0))
+        rest = values[0]
+        while half := rest.type.count // 2:
+            halves = (shuffle(builder, rest, rest, range(first, first + half)) for first in (0, half))
+            rest = builder.fadd(*halves)
+        return builder.extract_element(rest, INDEX(0))
 
-    return sums.dtype(sums, types.intp), build
-
-
-def _quad_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind = context.get_value_type(Vector(types.float64, QUAD))
-    return builder.bitcast(_entry_pointer(context, builder, signature, values, 2), kind.as_pointer())
+    return vector.dtype(vector), build
 
 
 @intrinsic
-def load_quad(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """matrix[row, column : column + 4], in float64."""
+def inverse_root(typing: Any, vector: Any) -> Any:
+    """1 / √x to rounding on AVX-512: the processor's estimate of 14 bits, and Newton's steps."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_quad_pointer(context, builder, signature, values), align=8)
+        (x,), single = values, vector.dtype == types.float32
+        name = f"llvm.x86.avx512.rsqrt14.{'ps' if single else 'pd'}.512"
+        y = _call(builder, name, x.type, [x, x, ir.IntType(vector.count)(-1)])
+        half, times = x.type([0.5] * vector.count), _instruction("fmul")
+        for _ in range(1 if single else 2):
+            square = times(builder, times(builder, times(builder, x, half), y), y)
+            y = builder.fadd(y, times(builder, y, builder.fsub(half, square, flags=FLAGS)), flags=FLAGS)
+        return y
 
-    return Vector(types.float64, QUAD)(matrix, types.intp, types.intp), build
+    return vector(vector), build
 
 
 @intrinsic
-def store_quad(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+def call_at(typing: Any, words: Any, at: Any) -> Any:
+    """Call the function whose address is `words[at]`, with a pointer to that word."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[3], _quad_pointer(context, builder, signature, values), align=8)
+        pointer = builder.gep(context.make_array(words)(context, builder, values[0]).data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type])
+        builder.call(builder.inttoptr(builder.load(pointer), kind.as_pointer()), [pointer])
 
-    return types.void(matrix, types.intp, types.intp, value), build
+    return types.void(words, types.int64), build
 
 
 @intrinsic
-def entry(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """matrix[row, column], without the cost of allowing negative indices."""
-
+def number_at(typing: Any, address: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_entry_pointer(context, builder, signature, values, 2))
+        return builder.load(builder.inttoptr(values[0], ir.DoubleType().as_pointer()))
 
-    return matrix.dtype(matrix, types.intp, types.intp), build
+    return types.float64(types.int64), build
 
 
 def _extend(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
@@ -222,7 +251,8 @@ def _extend(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) 
         return next(iter(vectors)) if [type(kind) for kind in vectors] == [Vector] else None
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature, values))
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widened(context, builder, *pair, signature.return_type) for pair in pairs))
 
     type_callable(function)(lambda _: (lambda a: result(a)) if arity == 1 else (lambda a, b: result(a, b)))
     mixed = [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]
@@ -231,21 +261,15 @@ def _extend(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) 
 
 
 def _instruction(name: str) -> Callable[..., Any]:
-    return lambda builder, *operands: getattr(builder, name)(*operands, flags=_FLAGS)
+    return lambda builder, *operands: getattr(builder, name)(*operands, flags=FLAGS)
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *operands: Any) -> Any:
-        kind = operands[0].type
-        full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        signature = ir.FunctionType(kind, [kind] * len(operands))
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), operands)
-
-    return emit
+    return lambda builder, a, *rest: _call(builder, f"llvm.{name}.{_suffix(a.type)}", a.type, [a, *rest])
 
 
-def _smaller(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+def _choice(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
 for _name, _operation in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
@@ -254,4 +278,5 @@ for _name, _operation in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("t
 _extend(math.sqrt, 1, _llvm_function("sqrt"))
 _extend(math.fabs, 1, _llvm_function("fabs"))
 _extend(math.copysign, 2, _llvm_function("copysign"))
-_extend(min, 2, _smaller)
+_extend(min, 2, _choice("<"))
+_extend(max, 2, _choice(">"))

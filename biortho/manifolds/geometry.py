@@ -63,7 +63,7 @@ def shortened(step: Array, overlap_of: Callable[[Array], Array] = overlap) -> Ar
     xp = namespace(step)
     product = overlap_of(step)
     if not everywhere(xp.isfinite(product)):
-        raise InputError("the step holds NaN, infinity, or entries too large to multiply")
+        raise SingularError("the step holds NaN, infinity, or entries too large to multiply")
     if everywhere(xp.linalg.matrix_norm(product) <= STEP_LIMIT):
         return step
     lowest = xp.linalg.eigvalsh(product + hermitian(product))[..., 0] / 2

@@ -1,6 +1,7 @@
 """The trainer: one model or an ensemble, by either method, on any backend."""
 
 import copy
+import functools
 import os
 import threading
 import warnings
@@ -15,15 +16,17 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from biortho.errors import InputError
+from biortho.kernels import compilation_hook
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
 from biortho.models.samples import Samples
 from biortho.training import ranks
-from biortho.training.checkpoints import Checkpoint, fingerprint
-from biortho.training.engines.base import Problem
+from biortho.training.checkpoints import Checkpoint
+from biortho.training.engines.base import Problem, rate_factors
 from biortho.training.engines.choice import choose_engine
 from biortho.training.loop import History, Record, run_loop
 from biortho.training.recipe import Execution, Recipe
+from biortho.training.resuming import StoredRun
 from biortho.training.schedule import Schedule
 
 
@@ -113,6 +116,8 @@ def make_problem(
             raise InputError("all members of an ensemble need the same dtype and state size")
         if not isinstance(member.seed, Integral) or member.seed < 0:
             raise InputError(f"a seed must be a whole number that is not negative, got {member.seed!r}")
+        if not any(rate_factors(member.model, member.recipe).values()):
+            raise InputError("nothing is left to train: every parameter is frozen, or held by outer_rate=0")
     converted = []
     for name, samples in (("training", training), ("validation", validation)):
         if not isinstance(samples, Samples):
@@ -132,12 +137,31 @@ def make_problem(
     return Problem(loss, converted[0], converted[1])
 
 
+def has_checkpoint(
+    members: Sequence[Member], loss: Loss, training: Samples, validation: Samples, execution: Execution | None
+) -> bool:
+    """Whether `train_ensemble` would find a checkpoint of any of these members."""
+    if execution is None or execution.checkpoints is None:
+        return False
+    problem = make_problem(members, loss, training, validation, execution)
+    found = any(run.exists for run in _stored_runs(members, problem, execution))
+    return any(ranks.gather(found)) if execution.distribute else found
+
+
+def _stored_runs(members: Sequence[Member], problem: Problem, execution: Execution) -> list[StoredRun]:
+    engines = [choose_engine(member.model, problem, member.recipe, execution) for member in members]
+    pairs = zip(members, engines, strict=True)
+    return [StoredRun(m.model, m.recipe, m.seed, problem, execution, engine) for m, engine in pairs]
+
+
 def _train_here(
     members: Sequence[Member], problem: Problem, execution: Execution, label: str
 ) -> list[Record]:
     engines = [choose_engine(member.model, problem, member.recipe, execution) for member in members]
-    samples = [*problem.training.tensors().values(), *problem.validation.tensors().values()]
-    data_key = "" if execution.checkpoints is None else fingerprint(samples, problem.training.group)
+    checkpoints: list[Checkpoint | None] = [None] * len(members)
+    if execution.checkpoints is not None:
+        stored = _stored_runs(members, problem, execution)
+        engines, checkpoints = [run.engine for run in stored], [run.checkpoint for run in stored]
     stopped = threading.Event()
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
     bar = Progress(
@@ -149,26 +173,18 @@ def _train_here(
         bar.advance(task, steps)
         return not stopped.is_set()
 
+    @functools.cache
+    def announce_compilation() -> None:
+        if execution.progress:
+            bar.console.print("Compiling the kernels. This takes a few seconds, and only on first use.")
+
     def work(index: int) -> Record:
         member = members[index]
         model = copy.deepcopy(member.model).to(problem.training.x.device)
-        engine = engines[index](model, problem, member.recipe)
-        record, checkpoint = Record.at_start(engine), None
-        if execution.checkpoints is not None:
-            # The loss at the start stands in for what cannot be hashed: the code of a loss or a system.
-            settings = (
-                data_key,
-                member.recipe,
-                int(member.seed),
-                engine.name,
-                getattr(model, "method", None),
-            )
-            key = fingerprint(
-                member.model.state_dict().values(), *settings, f"{record.history.losses[0]:.3e}"
-            )
-            checkpoint = Checkpoint(execution, key)
+        with compilation_hook(announce_compilation):
+            engine = engines[index](model, problem, member.recipe)
         schedule = Schedule(member.recipe, problem.training, member.seed)
-        return run_loop(engine, schedule, member.recipe, record, checkpoint, report)
+        return run_loop(engine, schedule, member.recipe, Record.at_start(engine), checkpoints[index], report)
 
     # Only the kernels release the interpreter lock. Torch spreads each operation over the cores itself.
     threaded = all(engine.name == "kernel" for engine in engines)

@@ -1,13 +1,16 @@
 """What a training run does, and where it is done."""
 
 import math
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from pathlib import Path
+from typing import SupportsFloat, get_args
 
 import torch
 
 from biortho.errors import InputError
+from biortho.models.samples import Samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,18 +23,23 @@ class Recipe:
     Attributes:
         steps: optimizer steps.
         rate: the learning rate. L-BFGS has none: it takes all samples at once and searches along a line.
-        outer_rate: the factor on `rate` for the outer layer.
+        outer_rate: the factor on `rate` for a ProjAE's outer layer. Zero holds that layer, under L-BFGS too.
+        optimizer: "adam", "muon", "sgd" or "lbfgs". Under Muon, biases take Adam's step.
         batch_size: samples per step, rounded to whole groups. Each epoch drops its incomplete last batch.
         schedule: "linear" holds the rate, then lowers it to zero over the last `decay` share of the steps.
             "plateau" divides it by ten after `patience` validations without gain, as in the paper.
         warmup: the share of steps in which the loss takes over from plain reconstruction.
             Its first third is reconstruction alone.
-        clip: the largest norm of the whole gradient, or None.
+        clip: the largest norm of the whole gradient, or None. L-BFGS does not clip.
         beta: the factor on the paper's regularizer R of over-parametrized layers.
         frobenius: the factor on ‖Φ‖² + ‖Ψ‖².
         betas: Adam's decay rates. The first is also SGD's momentum.
         second_moment: that of `RiemannianAdam`.
         validate_every: steps between validations; by default a fiftieth of the run.
+        momentum, nesterov: those of `RiemannianMuon`.
+
+    Raises:
+        InputError: if a setting has the wrong type or is out of range.
     """
 
     steps: int = 30_000
@@ -50,9 +58,12 @@ class Recipe:
     eps: float = 1e-8
     second_moment: str = "entrywise"
     validate_every: int | None = None
+    momentum: float = 0.95
+    nesterov: bool = False
 
     def __post_init__(self) -> None:
-        _check_choice(self, "optimizer", ("adam", "sgd", "lbfgs"))
+        _check_types(self)
+        _check_choice(self, "optimizer", ("adam", "sgd", "lbfgs", "muon"))
         _check_choice(self, "schedule", ("linear", "constant", "plateau"))
         _check_choice(self, "second_moment", ("scalar", "entrywise"))
         _check_counts(self, "steps", "batch_size", "patience", "validate_every")
@@ -63,12 +74,21 @@ class Recipe:
         for name, limit in limits.items():
             if not 0 <= getattr(self, name) <= limit:
                 raise InputError(f"{name} must lie between 0 and {limit}, got {getattr(self, name)}")
-        if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
+        if not 0 <= self.momentum < 1:
+            raise InputError(f"momentum must lie in [0, 1), got {self.momentum}")
+        pair = isinstance(self.betas, Collection) and len(self.betas) == 2
+        if not (pair and all(_is_number(beta) and 0 <= beta < 1 for beta in self.betas)):
             raise InputError(f"betas must be two numbers in [0, 1), got {self.betas}")
 
     @property
     def validation_interval(self) -> int:
         return self.validate_every or math.ceil(self.steps / 50)
+
+    def samples_per_step(self, samples: Samples) -> int:
+        """The batch size in whole groups of these samples."""
+        groups = len(samples) // samples.group
+        wanted = groups if self.optimizer == "lbfgs" else round(self.batch_size / samples.group)
+        return min(max(wanted, 1), groups) * samples.group
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,9 +115,27 @@ class Execution:
     distribute: str | None = None
 
     def __post_init__(self) -> None:
+        _check_types(self)
         _check_choice(self, "backend", ("auto", "kernel", "torch"))
         _check_choice(self, "distribute", (None, "runs", "data"))
         _check_counts(self, "workers")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) or (getattr(value, "ndim", None) == 0 and isinstance(value, SupportsFloat))
+
+
+def _check_types(settings: Recipe | Execution) -> None:
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if value is None and type(None) in get_args(field.type):
+            continue
+        if (
+            {int, float} & {field.type, *get_args(field.type)}
+            and field.name != "betas"
+            and not _is_number(value)
+        ):
+            raise InputError(f"{field.name} must be a number, got {value!r}")
 
 
 def _check_choice(settings: object, name: str, choices: tuple[str | None, ...]) -> None:

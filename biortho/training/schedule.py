@@ -25,8 +25,7 @@ class Schedule:
     def __init__(self, recipe: Recipe, samples: Samples, seed: int) -> None:
         self._recipe, self._seed, self._group = recipe, seed, samples.group
         self._groups = len(samples) // samples.group
-        wanted = self._groups if recipe.optimizer == "lbfgs" else round(recipe.batch_size / samples.group)
-        self._batch_groups = min(max(wanted, 1), self._groups)
+        self._batch_groups = recipe.samples_per_step(samples) // samples.group
         self._shuffles: tuple[int, np.ndarray, np.ndarray, np.ndarray] | None = None
         self._rate, self._lowest, self._stalled = recipe.rate, math.inf, 0
 

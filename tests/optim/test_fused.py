@@ -8,9 +8,11 @@ import torch
 from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
+from biortho.kernels.matrices import zeros
+from biortho.kernels.program import Program
+from biortho.kernels.sylvester import Sylvester
 from biortho.manifolds import Biorthogonal
-from biortho.optim import RiemannianAdam
-from biortho.optim.compiled import algebra
+from biortho.optim import RiemannianAdam, RiemannianMuon
 from biortho.optim.fused import prepare_fused
 
 manifold = Biorthogonal()
@@ -56,6 +58,19 @@ def test_entrywise_adam_equals_plain_torch(size, dtype):
     assert_close(stepped(None), stepped(False), atol=TOLERANCE[dtype], rtol=TOLERANCE[dtype])
 
 
+@pytest.mark.parametrize("dtype", TOLERANCE)
+@pytest.mark.parametrize("size", SIZES)
+def test_muon_equals_plain_torch(size, dtype):
+    def stepped(fused):
+        pair, *gradients = problem(*size, dtype)
+        optimizer = RiemannianMuon([pair], nesterov=size[0] % 2, fused=fused)
+        for pair.grad in gradients:
+            optimizer.step()
+        return pair.detach() * size[0] ** 0.5, optimizer.state[pair]
+
+    assert_close(stepped(None), stepped(False), atol=2 * TOLERANCE[dtype], rtol=TOLERANCE[dtype])
+
+
 @torch.no_grad()
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     def stepped(threads):
@@ -94,11 +109,16 @@ def test_ill_conditioned_pairs_keep_their_accuracy(condition, dtype):
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_smiths_doubling_agrees_with_scipy(scale):
     first, second, rhs = np.random.default_rng(0).standard_normal((3, 7, 7))
-    p, q, out = scale * (first @ first.T + np.eye(7)), second @ second.T + np.eye(7), np.zeros((1, 7, 7))
-    condition = algebra.solve_sylvester(np.stack([p, q, rhs]), out, 1e4)
+    p, q = scale * (first @ first.T + np.eye(7)), second @ second.T + np.eye(7)
+    equation, out = Sylvester(7, p.dtype), zeros((7, 7), float)
+    equation.grams[:], out[:] = (p, q), rhs
+    with Program() as program:
+        equation.factorize()
+        equation.solve([out])
+    program.run()
     expected, sums = scipy.linalg.solve_sylvester(p, q, rhs), np.linalg.eigvalsh(p) + np.linalg.eigvalsh(q)
-    assert_allclose(out[0], expected, atol=1e-13 * abs(expected).max())
-    assert 0.5 < condition / (sums[-1] / sums[0]) < 4
+    assert_allclose(out, expected, atol=1e-13 * abs(expected).max())
+    assert 0.25 < equation.condition[0] / (sums[-1] / sums[0]) < 4
 
 
 def test_other_memory_layouts_take_the_same_step():

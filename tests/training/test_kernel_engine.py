@@ -1,9 +1,11 @@
 """The kernels against the plain torch path."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from biortho.dynamics import Polynomial, System, simulate
@@ -12,6 +14,7 @@ from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss, Samples
 from biortho.training import Execution, Member, Recipe, train
 from biortho.training.engines.choice import choose_engine
 from biortho.training.engines.compiled_model import CompiledModel
+from biortho.training.engines.support import unsupported_model
 from biortho.training.ensemble import make_problem
 from biortho.training.schedule import Schedule
 
@@ -70,7 +73,7 @@ def make_samples(loss, n):
     return getattr(loss, "samples", ReconstructionLoss().samples)(data)
 
 
-def make_model(kind, widths, dtype=torch.float64, **options):
+def make_model(kind, widths, dtype=torch.float64, noise=0.05, **options):
     """A model away from every special case: oblique pairs, biases, a centre and a scale."""
     generator = torch.Generator().manual_seed(1)
     if kind == "standard":
@@ -80,7 +83,7 @@ def make_model(kind, widths, dtype=torch.float64, **options):
     with torch.no_grad():
         for tensor in [*model.parameters(), model.center]:
             tensor += (
-                0.05
+                noise
                 * torch.randn(tensor.shape, generator=generator, dtype=torch.float64)
                 * (tensor != 0 if tensor.ndim == 3 else 1)
             )
@@ -91,6 +94,7 @@ def make_model(kind, widths, dtype=torch.float64, **options):
 def engines(model, loss_name, recipe):
     loss = LOSSES[loss_name](model.widths[0])
     samples = make_samples(loss, model.widths[0])
+    samples = replace(samples, q=samples.x[:, :1].cos() * torch.linspace(-1, 2, model.parameter_size))
     problem = make_problem([Member(model)], loss, samples, samples[:70], Execution())
     kinds = [choose_engine(model, problem, recipe, Execution(backend=name)) for name in ("kernel", "torch")]
     plan = Schedule(recipe, problem.training, 0).plan(0, recipe.steps)
@@ -116,7 +120,10 @@ def assert_same_training(model, loss_name, tolerance=1e-9, **settings):
         values = [float(engine.gradient(plan.batches[0], ramp)) for engine in (fast, plain)]
         assert values[0] == pytest.approx(values[1], rel=tolerance)
         assert (
-            distance(*([p.grad for p in engine.model.parameters()] for engine in (fast, plain))) < tolerance
+            distance(
+                *([p.grad for p in engine.model.parameters() if p.requires_grad] for engine in (fast, plain))
+            )
+            < tolerance
         )
     for engine in (fast, plain):
         engine.advance(plan)
@@ -147,12 +154,58 @@ def test_other_widths_and_depths(kind, widths):
         {"second_moment": "entrywise"},
         {"second_moment": "scalar"},
         {"optimizer": "sgd"},
+        {"optimizer": "muon", "nesterov": True},
+        {"optimizer": "muon", "nesterov": False, "momentum": 0.8},
         {"clip": None, "batch_size": 999},
     ],
 )
 def test_other_recipes_with_fixed_rows(kind, settings):
     engine = assert_same_training(make_model(kind, [9, 3, 3, 2], rows=[0, 2, 3, 7, 8]), "gap", **settings)
     assert not engine.model.layers[0].weight[1, [1, 4, 5, 6]].any()
+
+
+@pytest.mark.parametrize("kind", ["retraction", "overparam", "standard"])
+@pytest.mark.parametrize("loss", ["reconstruction", "gap", "rvp", "own system"])
+def test_muon(kind, loss):
+    assert_same_training(make_model(kind, [7, 5, 5, 2]), loss, optimizer="muon", steps=10)
+
+
+SUM, REST = torch.ones(1, 6), [1.0, -1.0, 0.5, 0.0, -0.25, -0.25]
+EVERY_OPTION = {"equilibrium": REST, "constraint": SUM, "parameter_size": 5, "rows": [0, 1, 3, 4, 5]}
+
+
+@pytest.mark.parametrize("kind", ["retraction", "overparam"])
+@pytest.mark.parametrize(
+    ("options", "loss", "optimizer"),
+    [
+        ({"equilibrium": REST}, "reconstruction", "adam"),
+        ({"constraint": SUM}, "gap", "adam"),
+        ({"parameter_size": 2}, "rvp", "sgd"),
+        ({"constraint": SUM, "parameter_size": 2}, "reconstruction", "muon"),
+        (EVERY_OPTION, "rvp", "muon"),
+        (EVERY_OPTION, "own system", "adam"),
+    ],
+)
+def test_options_of_the_model(kind, options, loss, optimizer):
+    assert_same_training(make_model(kind, [6, 4, 3, 2], **options), loss, optimizer=optimizer, steps=10)
+
+
+@pytest.mark.parametrize("kind", ["retraction", "overparam", "standard"])
+def test_frozen_parameters_stay_and_do_not_count_in_clipping(kind):
+    model = make_model(kind, [5, 3, 3, 2])
+    for parameter in list(model.parameters())[::3]:
+        parameter.requires_grad_(False)
+    trained = assert_same_training(model, "gap", clip=1e-3, optimizer="sgd", rate=1.0).model
+    for before, after in zip(model.parameters(), trained.parameters(), strict=True):
+        assert torch.equal(before, after) != before.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("kind", "optimizer"), [("retraction", "adam"), ("retraction", "muon"), ("overparam", "muon")]
+)
+def test_widths_that_take_several_blocks_and_tiles(kind, optimizer):
+    model = make_model(kind, [601, 101, 19, 2], noise=0.005)
+    assert_same_training(model, "reconstruction", 1e-8, optimizer=optimizer, steps=3, rate=0.01, eps=1e-5)
 
 
 def test_long_steps_are_shortened_alike():
@@ -193,6 +246,17 @@ def test_backend_is_chosen_by_width_and_can_be_forced():
     assert backend([6, 3, 2], "torch") == "torch"
     assert backend([2000, 64, 2], "auto") == "torch"
     assert backend([2000, 64, 2], "kernel") == "kernel"
-    assert backend([3, 2], "auto", equilibrium=[1, 2, 3]) == "torch"
-    with pytest.raises(InputError, match="equilibrium"):
-        backend([3, 2], "kernel", equilibrium=[1, 2, 3])
+    assert backend([3, 2], "auto", equilibrium=[1, 2, 3]) == "kernel"
+    differences = scipy.sparse.eye_array(500, 1000) - scipy.sparse.eye_array(500, 1000, k=1)
+    assert backend([1000, 2], "auto", constraint=differences) == "torch"
+    with pytest.raises(InputError, match="sparse constraint"):
+        backend([1000, 2], "kernel", constraint=differences)
+
+
+def test_what_the_kernels_do_not_know_takes_the_plain_path():
+    tied, hooked, known = (make_model("overparam", [3, 3, 3]) for _ in range(3))
+    tied.layers[1].bias = tied.layers[0].bias
+    hooked.layers[0].bias.register_hook(torch.zeros_like)
+    assert unsupported_model(known) is None
+    assert "tied" in unsupported_model(tied)
+    assert "hooks" in unsupported_model(hooked)

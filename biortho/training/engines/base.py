@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from biortho.models.autoencoder import Autoencoder
+from torch import nn
+
+from biortho.models.autoencoder import Autoencoder, biorthogonal_layers
 from biortho.models.losses import Loss
 from biortho.models.samples import Samples
 from biortho.training.recipe import Recipe
@@ -23,6 +25,12 @@ class Problem:
     validation: Samples
     # What a backend derives from the samples once, for all members of an ensemble.
     prepared: dict[str, Any] = field(default_factory=dict)
+
+
+def rate_factors(model: Autoencoder, recipe: Recipe) -> dict[nn.Parameter, float]:
+    """The parameters that are not frozen, each with its factor on the learning rate."""
+    outer = {parameter for layer in biorthogonal_layers(model)[:1] for parameter in layer.parameters()}
+    return {p: recipe.outer_rate if p in outer else 1.0 for p in model.parameters() if p.requires_grad}
 
 
 class Engine(Protocol):

@@ -44,8 +44,6 @@ def _obstacle(model: Autoencoder, problem: Problem, recipe: Recipe, execution: E
         return "data-parallel training needs torch"
     if problem.training.x.device.type != "cpu":
         return "they run on the CPU only"
-    if not all(parameter.requires_grad for parameter in model.parameters()):
-        return "frozen parameters need torch"
     if reason := unsupported_model(model):
         return reason
     if recipe.optimizer == "lbfgs" and not _loss_in_kernel(problem):

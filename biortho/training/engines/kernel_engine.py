@@ -1,6 +1,7 @@
 """Training on the Numba kernels."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,25 @@ import torch
 from torch import Tensor
 
 from biortho.dynamics.polynomial import Polynomial
-from biortho.kernels import losses, steps
-from biortho.kernels.network import Tape
-from biortho.kernels.parameters import GRADIENT, MEAN, SQUARE, VALUE, assemble, collect_gradient
-from biortho.kernels.simd import packs
+from biortho.kernels import updates
+from biortho.kernels.losses import Field, Objective, Table
+from biortho.kernels.network import tile_width
+from biortho.kernels.program import Program, when
+from biortho.kernels.rules import Muon
+from biortho.kernels.steps import Clock
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import GAPLoss, RVPLoss
 from biortho.models.samples import Samples
-from biortho.training.engines.base import Diverged, Problem
+from biortho.optim.muon import ADAM_RMS, NS_COEFFICIENTS, NS_STEPS
+from biortho.training.engines.base import Diverged, Problem, rate_factors
 from biortho.training.engines.compiled_model import CompiledModel
+from biortho.training.engines.format_1 import kernel_state
 from biortho.training.engines.support import polynomial_of
 from biortho.training.engines.torch_engine import TorchEngine, mean_loss, warmed_loss
 from biortho.training.recipe import Recipe
 from biortho.training.schedule import Plan
+
+_STORED = ("value", "mean", "square")
 
 
 class HybridEngine:
@@ -29,53 +36,72 @@ class HybridEngine:
     name = "hybrid"
 
     def __init__(self, model: Autoencoder, problem: Problem, recipe: Recipe) -> None:
-        self.model, self._problem = model, problem
+        self.model, self._problem, self._recipe = model, problem, recipe
         self._compiled = CompiledModel(model)
-        self._packed, self._count = self._compiled.packed, 0
-        self._settings = _settings(recipe, model.dtype)
+        self._packed, self._clock = self._compiled.packed, Clock(recipe.betas, recipe.eps)
         self.pull, self.push = self._packed.pull, self._packed.push
+        with Program() as self._collection:
+            self._record_collection()
+        with Program() as self._update:
+            if recipe.optimizer != "lbfgs":
+                self._record_update()
 
     def advance(self, plan: Plan) -> None:
-        parameters = self._packed.parameters
-        for batch, rate, ramp in zip(*plan, strict=True):
-            value = self._objective(batch, float(ramp))
-            if not (math.isfinite(value) and steps.update(parameters, self._settings, rate, self._count + 1)):
-                raise Diverged("the loss or its gradient is not finite")
-            assemble(parameters, self._packed.network)
-            self._count += 1
+        for step in range(len(plan.rates)):
+            loss = self._backpropagate(plan.batches[step], float(plan.ramps[step]))
+            self._clock.update(self._update, float(plan.rates[step]), loss)
+            self._require_success()
 
     def gradient(self, batch: np.ndarray, ramp: float) -> Tensor:
         """The objective on the samples `batch`. Its gradient is left in the parameters' `.grad`."""
-        value = self._objective(batch, ramp)
-        for parameter, view in self._packed.views:
-            parameter.grad = torch.tensor(view[GRADIENT], dtype=parameter.dtype)
-        return torch.tensor(value, dtype=torch.float64)
+        self._clock.loss[0] = self._backpropagate(batch, ramp)
+        self._collection.run()
+        for parameter in rate_factors(self.model, self._recipe):
+            parameter.grad = torch.tensor(self._packed.view(parameter, "gradient"))
+        return torch.tensor(self._clock.loss[0], dtype=torch.float64)
 
     def validation_loss(self) -> float:
         return mean_loss(self._problem.loss, self._compiled, self._problem.validation)
 
     def state(self) -> dict[str, Any]:
-        parameters = self._packed.parameters
-        kept = torch.from_numpy(parameters.flat[[VALUE, MEAN, SQUARE]])
-        return {"parameters": kept, "work": torch.tensor(parameters.work), "count": self._count}
+        parameters = {
+            name: {part: torch.tensor(self._packed.view(parameter, part)) for part in _STORED}
+            | {"shared_square": self._packed.parameters[parameter].shared_square[0]}
+            for name, parameter in self.model.named_parameters()
+        }
+        return {"parameters": parameters, "count": int(self._clock.count[0])}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        parameters = self._packed.parameters
-        parameters.flat[[VALUE, MEAN, SQUARE]] = state["parameters"].numpy()
-        parameters.work[:], self._count = state["work"].numpy(), state["count"]
-        assemble(parameters, self._packed.network)
+        state = kernel_state(state, self.model) if "work" in state else state
+        for name, parameter in self.model.named_parameters():
+            for part in _STORED:
+                self._packed.view(parameter, part)[:] = state["parameters"][name][part].numpy()
+            self._packed.parameters[parameter].shared_square[0] = state["parameters"][name]["shared_square"]
+        self._clock.count[0] = state["count"]
+        self._packed.assembly.run()
 
-    def _objective(self, batch: np.ndarray, ramp: float) -> float:
-        packed, settings = self._packed, self._settings
-        loss = self._backpropagate(batch, ramp)
-        return loss + collect_gradient(packed.parameters, packed.network, settings.beta, settings.frobenius)
+    def _record_collection(self) -> None:
+        for weights in self._packed.weights:
+            weights.collect(self._clock.loss, self._recipe)
+
+    def _record_update(self) -> None:
+        packed, settings = self._packed, _settings(self._recipe)
+        factors = {packed.parameters[p]: f for p, f in rate_factors(self.model, self._recipe).items()}
+        self._record_collection()
+        updates.check_and_clip(factors, settings, self._clock)
+        with when(self._clock.failed, holds=False):
+            updates.update(factors, settings, self._clock)
+            packed.record_assembly()
+
+    def _require_success(self) -> None:
+        if self._clock.failed[0]:
+            raise Diverged("the loss or its gradient is not finite")
 
     @torch.enable_grad()
     def _backpropagate(self, batch: np.ndarray, ramp: float) -> float:
         self._compiled.learning = True
-        value = warmed_loss(
-            self._problem.loss, self._compiled, self._problem.training[torch.tensor(batch)], ramp
-        )
+        samples = self._problem.training[torch.tensor(batch)]
+        value = warmed_loss(self._problem.loss, self._compiled, samples, ramp)
         value = value / self.model.scale / self.model.scale
         value.backward()
         return float(value.detach())
@@ -88,55 +114,51 @@ class KernelEngine(HybridEngine):
 
     def __init__(self, model: Autoencoder, problem: Problem, recipe: Recipe) -> None:
         super().__init__(model, problem, recipe)
-        kind = {GAPLoss: losses.GAP, RVPLoss: losses.RVP}.get(type(problem.loss), losses.RECONSTRUCTION)
-        n, dtype, chain = model.widths[0], self._packed.dtype, self._packed.whole
-        f = polynomial_of(problem) or Polynomial.from_terms(n, 0, [])
-        if "tables" not in problem.prepared:
-            problem.prepared["tables"] = [
-                _table(part, kind, f.inputs) for part in (problem.training, problem.validation)
-            ]
-        self._training, self._validation = problem.prepared["tables"]
-        self._loss = losses.Objective(
+        kinds: dict[type, Any] = {GAPLoss: "gap", RVPLoss: "rvp"}
+        kind, packed = kinds.get(type(problem.loss), "reconstruction"), self._packed
+        f = polynomial_of(problem) or Polynomial.from_terms(model.widths[0], 0, [])
+        if (key := f"tables with {model.parameter_size} parameters") not in problem.prepared:
+            parts = problem.training, problem.validation
+            problem.prepared[key] = [_table(part, kind, f.inputs, model.parameter_size) for part in parts]
+        self._training, self._validation = problem.prepared[key]
+        batch = recipe.samples_per_step(problem.training)
+        self._objective = Objective(
             kind,
-            chain,
-            model.center.numpy(),
-            float(model.scale),
-            np.column_stack([f.rows, f.factors]),
-            f.coefficients.astype(dtype),
-            samples=packs(self._training.shape[1], dtype),
-            variables=packs(n + f.inputs + 1, dtype),
-            variable_gradients=packs(n + f.inputs + 1, dtype),
-            first=Tape.for_chain(chain, dtype),
-            second=Tape.for_chain(chain, dtype),
+            (packed.whole, packed.rest),
+            self._training.columns,
+            (model._origin().numpy(), float(model.scale)),
+            Field(np.column_stack([f.rows, f.factors]), f.coefficients.astype(packed.dtype)),
+            self._clock,
+            tile_width(packed.whole, batch, 4 if kind == "rvp" else 1),
         )
+        with Program() as self._learning:
+            self._objective.record(self._training, learn=True)
 
     def advance(self, plan: Plan) -> None:
-        packed, goal = self._packed, self._count + len(plan.rates)
         # Full batches are one row, repeated without a stride.
-        batches = plan.batches if plan.batches.strides[0] else plan.batches[:1].copy()
-        self._count = steps.take_steps(
-            packed.parameters,
-            packed.network,
-            self._loss,
-            self._settings,
-            self._training,
-            np.require(batches, np.int64, ["C", "W"]),
-            plan.rates,
-            plan.ramps,
-            self._count,
-        )
-        if self._count < goal:
-            raise Diverged("the loss or its gradient is not finite")
+        batches = plan.batches if plan.batches.strides[0] else plan.batches[:1]
+        self._run(self._learning, self._training, plan._replace(batches=batches), self._update)
+        self._require_success()
 
     def validation_loss(self) -> float:
-        everything = np.arange(len(self._validation))
-        value = losses.batch_loss(self._loss, self._packed.network, self._validation, everything, 1.0, False)
-        return value * self._loss.scale**2
+        everything = np.arange(len(self._problem.validation))
+        return self._loss(self._evaluation, self._validation, everything, 1.0) * float(self.model.scale) ** 2
+
+    @cached_property
+    def _evaluation(self) -> Program:
+        with Program() as program:
+            self._objective.record(self._validation, learn=False)
+        return program
 
     def _backpropagate(self, batch: np.ndarray, ramp: float) -> float:
-        return losses.batch_loss(
-            self._loss, self._packed.network, self._training, np.array(batch), ramp, True
-        )
+        return self._loss(self._learning, self._training, batch, ramp)
+
+    def _loss(self, program: Program, table: Table, batch: np.ndarray, ramp: float) -> float:
+        self._run(program, table, Plan(batch[None], np.zeros(1), np.array([ramp])), Program())
+        return self._clock.loss[0]
+
+    def _run(self, per_tile: Program, table: Table, plan: Plan, per_step: Program) -> None:
+        self._clock.run(per_tile, per_step, self._objective.indices, len(table.rows) - 1, *plan)
 
 
 class LineSearchEngine(TorchEngine):
@@ -157,34 +179,19 @@ class LineSearchEngine(TorchEngine):
         return self._kernels.validation_loss()
 
 
-def _settings(recipe: Recipe, dtype: torch.dtype) -> steps.Settings:
-    adam = steps.ADAM_SCALAR if recipe.second_moment == "scalar" else steps.ADAM_ENTRYWISE
-    # Numba would compile anew for a whole number in place of a float.
-    return steps.Settings(
-        rule=steps.SGD if recipe.optimizer == "sgd" else adam,
-        beta1=float(recipe.betas[0]),
-        beta2=float(recipe.betas[1]),
-        eps=float(recipe.eps),
-        clip=float(recipe.clip or math.inf),
-        outer_rate=float(recipe.outer_rate),
-        beta=float(recipe.beta),
-        frobenius=float(recipe.frobenius),
-        tolerance=4 * torch.finfo(dtype).eps,
-    )
+def _settings(recipe: Recipe) -> updates.Settings:
+    rule: Any = recipe.second_moment if recipe.optimizer == "adam" else recipe.optimizer
+    momentum, least = recipe.momentum, recipe.eps**2
+    muon = Muon(momentum, 1 - momentum, recipe.nesterov, NS_COEFFICIENTS, NS_STEPS, least, ADAM_RMS)
+    return updates.Settings(rule, recipe.betas, recipe.clip or math.inf, muon)
 
 
-def _table(samples: Samples, kind: int, inputs: int) -> np.ndarray:
-    """One row per sample, as `kernels.losses` reads it."""
-
-    def column(values: Tensor | None) -> Tensor:
-        return samples.x.new_ones(len(samples), 1) if values is None else values[:, None]
-
-    columns: list[Any] = [column(samples.weight), samples.x]
-    if kind != losses.RECONSTRUCTION:
-        columns += [
-            column(samples.velocity_weight),
-            samples.gradient if kind == losses.GAP else samples.velocity,
-        ]
-    if inputs:
-        columns.append(samples.x.new_zeros(len(samples), inputs) if samples.u is None else samples.u)
-    return torch.cat(columns, dim=1).contiguous().numpy()
+def _table(samples: Samples, kind: str, inputs: int, parameters: int) -> Table:
+    names = {"reconstruction": [], "gap": ["gradient"], "rvp": ["velocity_weight", "velocity", "u"]}[kind]
+    sizes, parts = {"u": inputs, "q": parameters}, {}
+    for name in ("weight", *names, "q"):
+        tensor, size = getattr(samples, name), sizes.get(name, 1)
+        if tensor is None or not size:
+            tensor = samples.x.new_full((len(samples), size), float(name not in sizes))
+        parts[name] = tensor.reshape(len(samples), tensor.numel() // len(samples)).numpy()
+    return Table.of(samples.x.numpy(), **parts)

@@ -1,13 +1,18 @@
 """What the kernels can run."""
 
 import torch
+from torch import nn
 
 from biortho.dynamics.polynomial import Polynomial
 from biortho.models.autoencoder import Autoencoder
+from biortho.models.layers import BiorthogonalLinear
 from biortho.models.losses import RVPLoss
 from biortho.models.projae import ProjAE
-from biortho.models.standae import StandAE
+from biortho.models.standae import GeluNetwork, StandAE
 from biortho.training.engines.base import Problem
+
+_SETTINGS = {"widths", "method", "alpha", "equilibrium", "constraint", "parameter_size", "rows"}
+_MODULES = (ProjAE, StandAE, BiorthogonalLinear, GeluNetwork, nn.ModuleList, nn.ParameterList)
 
 
 def unsupported_model(model: Autoencoder) -> str | None:
@@ -16,11 +21,20 @@ def unsupported_model(model: Autoencoder) -> str | None:
         return f"they know ProjAE and StandAE, not {type(model).__name__}"
     if model.dtype not in (torch.float32, torch.float64) or model.center.device.type != "cpu":
         return "they need float32 or float64 on the CPU"
-    if isinstance(model, ProjAE) and (
-        model.equilibrium is not None or model.null_space is not None or model.parameter_size
-    ):
-        return "an equilibrium, a linear constraint and parameter-dependent biases need torch"
+    if isinstance(model, ProjAE):
+        if unknown := model.settings().keys() - _SETTINGS:
+            return f"they do not know the setting {min(unknown)}"
+        if model.null_space is not None and model.null_space._basis is None:
+            return "a large sparse constraint needs torch"
+    if any(type(module) not in _MODULES or _has_hooks(module) for module in model.modules()):
+        return "hooks, parametrizations and exchanged layers need torch"
+    if len(list(model.parameters())) < len(list(model.named_parameters(remove_duplicate=False))):
+        return "tied parameters need torch"
     return None
+
+
+def _has_hooks(module: nn.Module) -> bool:
+    return any(parameter._backward_hooks for parameter in module.parameters(recurse=False))
 
 
 def polynomial_of(problem: Problem) -> Polynomial | None:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from biortho import optim
-from biortho.errors import InputError
+from biortho.manifolds import SingularError
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers
 from biortho.models.losses import Loss, ReconstructionLoss, frobenius_penalty, overparam_penalty
 from biortho.models.samples import Samples
-from biortho.training.engines.base import Diverged, Problem
+from biortho.training.engines.base import Diverged, Problem, rate_factors
 from biortho.training.recipe import Recipe
 from biortho.training.schedule import Plan
 
@@ -39,10 +39,10 @@ def mean_loss(loss: Loss, model: Autoencoder, samples: Samples) -> float:
 
 @contextmanager
 def _breakdown_as_divergence() -> Iterator[None]:
-    """The input was checked before the first step, so a pair refused now is training's doing."""
+    """The input was checked before the first step, so a singular pair now is training's doing."""
     try:
         yield
-    except (FloatingPointError, InputError, torch.linalg.LinAlgError) as error:
+    except (FloatingPointError, SingularError, torch.linalg.LinAlgError) as error:
         raise Diverged(str(error)) from error
 
 
@@ -132,7 +132,8 @@ def _optimizer(model: Autoencoder, recipe: Recipe) -> Any:
     if recipe.optimizer == "lbfgs":
         kind: Any = optim.RiemannianLBFGS if on_manifold else torch.optim.LBFGS
         limits = {"max_iter": 1, "max_eval": 25, "tolerance_grad": 1e-14, "tolerance_change": 1e-18}
-        return kind(model.parameters(), history_size=30, line_search_fn="strong_wolfe", **limits)
+        moving = [parameter for parameter, factor in rate_factors(model, recipe).items() if factor]
+        return kind(moving, history_size=30, line_search_fn="strong_wolfe", **limits)
 
     outer = list(layers[0].parameters()) if layers else []
     inner = [p for p in model.parameters() if all(p is not q for q in outer)]
@@ -140,6 +141,19 @@ def _optimizer(model: Autoencoder, recipe: Recipe) -> Any:
     if recipe.optimizer == "sgd":
         kind = optim.RiemannianSGD if on_manifold else torch.optim.SGD
         return kind(groups, lr=recipe.rate, momentum=recipe.betas[0])
+    if recipe.optimizer == "muon":
+        return optim.RiemannianMuon(
+            groups,
+            lr=recipe.rate,
+            weight_decay=0,
+            momentum=recipe.momentum,
+            nesterov=recipe.nesterov,
+            eps=recipe.eps,
+            adjust_lr_fn="match_rms_adamw",
+            betas=recipe.betas,
+            adam_eps=recipe.eps,
+            bfloat16=False,
+        )
     if on_manifold:
         return optim.RiemannianAdam(
             groups, lr=recipe.rate, betas=recipe.betas, eps=recipe.eps, second_moment=recipe.second_moment
