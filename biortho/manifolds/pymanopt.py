@@ -121,10 +121,8 @@ class Biorthogonal(Manifold):
 
     to_tangent_space = projection
 
-    def euclidean_to_riemannian_gradient(
-        self, point: np.ndarray, euclidean_gradient: np.ndarray
-    ) -> np.ndarray:
-        return self._tangent_space(point).gradient(self._array(euclidean_gradient))
+    def euclidean_to_riemannian_gradient(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self._tangent_space(point).gradient(self._array(vector))
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -10,21 +10,36 @@ from torch.optim.optimizer import ParamsT
 
 from biortho.errors import InputError
 from biortho.manifolds import Biorthogonal
+from biortho.manifolds.arrays import squares
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
+from biortho.optim.foreign import component_square
 from biortho.optim.fused import prepare_fused
-from biortho.optim.moves import Move, descent_gradient, manifold_of, start_move
+from biortho.optim.moves import Move, descent_gradient, manifold_of, may_fuse, start_move
 
 
 class RiemannianAdam(FirstOrderOptimizer):
     """`torch.optim.Adam` for any mix of plain and geoopt manifold parameters.
 
-    On a manifold the first moment is a tangent vector that travels with the point. The second is the mean
-    square of the Riemannian gradient, one number per point, or with `second_moment="entrywise"` one per
-    entry. Either way an entry moves by about `lr`, as in torch.
+    On a manifold the first moment is a tangent vector that travels with the point. Plain parameters take
+    torch's own update. A `state_dict` of geoopt's Adam loads, and continues by geoopt's rule.
 
-    `stabilize=k` re-projects every k steps, for manifolds whose retraction drifts. This package's do not.
-    `fused=False` keeps biorthogonal pairs from the compiled step, which gives the same numbers to rounding.
+    Args:
+        params: parameters or groups of them, real or complex.
+        lr, betas, eps, weight_decay, amsgrad, foreach, maximize, decoupled_weight_decay: as in torch.
+        capturable, differentiable: must be False.
+        fused: False keeps pairs from the compiled step, which gives the same numbers to rounding.
+        second_moment: on a manifold, "scalar" keeps the Riemannian gradient's mean square for each point and
+            each factor of a product, and "entrywise" for each entry. Either way an entry moves by about
+            `lr`, as in torch. "geoopt" keeps the squared norm, so that a whole point moves by about `lr`.
+        stabilize: re-project every so many steps, for manifolds whose retraction drifts.
+        lazy: a sparse gradient moves only the rows that it names, as in geoopt's `SparseRiemannianAdam`.
+
+    Raises:
+        InputError: if an option is out of range.
+        NonFiniteGradientError: from `step`, before anything has changed.
     """
+
+    _momentum_name: str | None = "exp_avg"
 
     def __init__(
         self,
@@ -43,6 +58,7 @@ class RiemannianAdam(FirstOrderOptimizer):
         decoupled_weight_decay: bool = False,
         second_moment: str = "scalar",
         stabilize: int | None = None,
+        lazy: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -58,16 +74,23 @@ class RiemannianAdam(FirstOrderOptimizer):
             "decoupled_weight_decay": decoupled_weight_decay,
             "second_moment": second_moment,
             "stabilize": stabilize,
+            "lazy": lazy,
         }
         super().__init__(params, defaults)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for group in state["param_groups"]:
+            if "stabilize" in group and "second_moment" not in group:
+                _adopt_from_geoopt(group, state["state"])
+        super().__setstate__(state)
 
     def _check_options(self, group: Group) -> None:
         require_nonnegative(group, "eps")
         if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
             raise InputError(f"betas must be two numbers in [0, 1), but got {group['betas']}")
-        if group["second_moment"] not in ("scalar", "entrywise"):
+        if group["second_moment"] not in ("scalar", "entrywise", "geoopt"):
             raise InputError(
-                f"second_moment must be 'scalar' or 'entrywise', but got {group['second_moment']!r}"
+                f"second_moment must be 'scalar', 'entrywise' or 'geoopt', but got {group['second_moment']!r}"
             )
 
     def _step_plain(self, parameters: list[Tensor], group: Group) -> None:
@@ -102,64 +125,87 @@ class RiemannianAdam(FirstOrderOptimizer):
         state = self.state[parameter]
         coupled_decay = 0 if group["decoupled_weight_decay"] else group["weight_decay"]
         gradient = descent_gradient(parameter, group["maximize"], coupled_decay)
-        mean = state["exp_avg"] if state else torch.zeros_like(parameter)
-        entrywise = group["second_moment"] == "entrywise"
-        if state:
-            _require_same_kind(state["exp_avg_sq"], parameter, entrywise)
-        fusable = group["fused"] is not False and coupled_decay == group["weight_decay"]
+        mean = state["exp_avg"] if "exp_avg" in state else torch.zeros_like(parameter)
+        kind = group["second_moment"]
+        if "exp_avg_sq" in state:
+            _require_same_kind(state["exp_avg_sq"], parameter, kind)
+        fusable = kind != "geoopt" and coupled_decay == group["weight_decay"] and may_fuse(parameter, group)
         if fusable and (fused := prepare_fused(parameter, gradient, mean)):
-            (_fused_entrywise_step if entrywise else _fused_scalar_step)(fused, mean, state, group)
+            (_fused_entrywise_step if kind == "entrywise" else _fused_scalar_step)(fused, mean, state, group)
         else:
             _general_step(start_move(parameter), gradient, mean, state, group)
 
 
-def _require_same_kind(square: Tensor, parameter: Tensor, entrywise: bool) -> None:
-    if isinstance(manifold_of(parameter), Biorthogonal) and (square.shape == parameter.shape) != entrywise:
-        stored, asked = ("scalar", "entrywise") if entrywise else ("entrywise", "scalar")
-        raise InputError(f"the optimizer's state was made with second_moment={stored!r}, not {asked!r}")
+def _adopt_from_geoopt(group: Group, states: dict[Tensor, dict[str, Any]]) -> None:
+    """The stored rate and second moments belong to geoopt's rule."""
+    group["second_moment"] = "geoopt"
+    for parameter in group["params"]:
+        if state := states.get(parameter):
+            state.setdefault("step", group.get("step", 0))  # Earlier versions count by group.
+            if parameter.is_complex() and manifold_of(parameter) is None:
+                # geoopt averages g², and torch the squares of the real and the imaginary part.
+                state["exp_avg_sq"] = state["exp_avg_sq"].abs() * (0.5 + 0.5j)
+
+
+def _require_same_kind(square: Tensor, parameter: Tensor, kind: str) -> None:
+    if isinstance(manifold_of(parameter), Biorthogonal) and (square.shape == parameter.shape) == (
+        kind == "scalar"
+    ):
+        stored = "entrywise" if kind == "scalar" else "scalar"
+        raise InputError(f"the optimizer's state was made with second_moment={stored!r}, not {kind!r}")
+
+
+def _decays(state: dict[str, Any], group: Group) -> tuple[float, float, float, float]:
+    """β₁ and β₂, and the bias corrections 1 − βᵗ of the coming step."""
+    count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
+    return beta1, beta2, 1 - beta1**count, 1 - beta2**count
 
 
 def _fused_entrywise_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
-    count, betas = int(state.get("step", 0)) + 1, [float(beta) for beta in group["betas"]]
+    *betas, bias1, bias2 = _decays(state, group)
     names = ["exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg_sq"]
-    squares = [state[name].contiguous() if name in state else torch.zeros_like(mean) for name in names]
-    correction = math.sqrt(1 - betas[1] ** count)
-    scale = -float(group["lr"]) * correction / (1 - betas[0] ** count)
-    fused.take_entrywise(squares[0], squares[-1], betas, scale, group["eps"] * correction)
-    state.update(zip(names, squares, strict=True), exp_avg=mean)
+    moments = [state[name].contiguous() if name in state else torch.zeros_like(mean) for name in names]
+    scale = -float(group["lr"]) * math.sqrt(bias2) / bias1
+    fused.take_entrywise(moments[0], moments[-1], betas, scale, group["eps"] * math.sqrt(bias2))
+    state.update(zip(names, moments, strict=True), exp_avg=mean)
 
 
 def _fused_scalar_step(fused: Any, mean: Tensor, state: dict[str, Any], group: Group) -> None:
-    count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
+    beta1, beta2, bias1, bias2 = _decays(state, group)
     square = beta2 * float(state.get("exp_avg_sq", 0)) + (1 - beta2) * fused.mean_square()
-    squares = {"exp_avg_sq": square}
+    moments = {"exp_avg_sq": square}
     if group["amsgrad"]:
-        square = squares["max_exp_avg_sq"] = max(float(state.get("max_exp_avg_sq", 0)), square)
-    scale = (math.sqrt(square / (1 - beta2**count)) + group["eps"]) * (1 - beta1**count)
+        square = moments["max_exp_avg_sq"] = max(float(state.get("max_exp_avg_sq", 0)), square)
+    scale = (math.sqrt(square / bias2) + group["eps"]) * bias1
     fused.take(1 - beta1, beta1, -float(group["lr"]) / scale if scale else 0.0)
     state["exp_avg"] = mean
-    for name, value in squares.items():
+    for name, value in moments.items():
         state[name] = state[name].fill_(value) if name in state else mean.new_full((1, 1, 1), value)
 
 
 def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, Any], group: Group) -> None:
-    count, (beta1, beta2) = int(state.get("step", 0)) + 1, map(float, group["betas"])
-    entrywise = group["second_moment"] == "entrywise"
-    gradient = move.gradient(euclidean)
+    beta1, beta2, bias1, bias2 = _decays(state, group)
+    gradient, kind = move.gradient(euclidean), group["second_moment"]
     mean = move.arrived(mean).lerp(gradient, 1 - beta1)
-    square = (gradient.square() if entrywise else move.mean_square(gradient)).mul_(1 - beta2)
-    if state:
-        square.add_(state["exp_avg_sq"], alpha=beta2)
+    square = _square(move, gradient, kind) * (1 - beta2)
+    # geoopt, and a conversion of the model, leave the second moments of a complex point in its type.
+    if "exp_avg_sq" in state:
+        square.add_(state["exp_avg_sq"].real, alpha=beta2)
     moments = {"exp_avg": mean, "exp_avg_sq": square}
     if group["amsgrad"]:
-        square = moments["max_exp_avg_sq"] = torch.maximum(state.get("max_exp_avg_sq", square), square)
+        square = moments["max_exp_avg_sq"] = torch.maximum(state.get("max_exp_avg_sq", square).real, square)
 
-    scale = (square / (1 - beta2**count)).sqrt_().add_(group["eps"]).mul_(1 - beta1**count)
+    scale = (square / bias2).sqrt_().add_(group["eps"]).mul_(bias1)
     # With eps = 0, entries whose gradient has always been zero would get 0 / 0.
-    direction = mean / scale.clamp_(min=torch.finfo(scale.dtype).tiny)
-    if entrywise:
-        direction = move.project(direction)
+    scale.clamp_(min=torch.finfo(scale.dtype).tiny)
+    direction = move.project(move.entries(mean) / scale) if kind == "entrywise" else mean / scale
     if group["decoupled_weight_decay"] and group["weight_decay"]:
         direction.add_(move.gradient(move.parameter), alpha=group["weight_decay"])
     move.take(direction.mul_(-float(group["lr"])), [mean])
     state.update(moments)
+
+
+def _square(move: Move, gradient: Tensor, kind: str) -> Tensor:
+    if kind == "geoopt":
+        return component_square(move.manifold, move.parameter, gradient)
+    return move.mean_square(gradient) if kind == "scalar" else squares(move.entries(gradient))

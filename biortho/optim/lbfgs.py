@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,19 +14,32 @@ from biortho.errors import InputError
 from biortho.optim.base import (
     Group,
     NonFiniteGradientError,
+    Stabilizing,
     all_finite,
     require_finite_gradients,
     require_nonnegative,
 )
-from biortho.optim.line_search import Trial, strong_wolfe
+from biortho.optim.line_search import MAX_TRIALS, Trial, strong_wolfe
 from biortho.optim.product import Point, Product
 
 
-class RiemannianLBFGS(torch.optim.Optimizer):
+class RiemannianLBFGS(Stabilizing):
     """`torch.optim.LBFGS` for any mix of plain and geoopt manifold parameters, in one group.
 
-    The remembered steps and gradient changes travel with the point. Unlike in torch, the strong Wolfe
-    line search is the default; `line_search_fn=None` takes steps of length `lr`.
+    The remembered steps and gradient changes travel with the point. A start off its manifold is projected.
+
+    Args:
+        params: parameters, real or complex.
+        lr: the first length tried in each iteration.
+        max_iter: the most iterations in one call of `step`.
+        max_eval: the most calls of the closure in one call of `step`, which needs two to move. None is 5/4
+            of `max_iter`, but then a line search may run on to the 26th call.
+        tolerance_grad, tolerance_change, history_size: as in torch.
+        line_search_fn: unlike in torch, the strong Wolfe search is the default. None takes steps of `lr`.
+
+    Raises:
+        InputError: if an option is out of range, or there are several groups.
+        NonFiniteGradientError: from `step`, if the loss or its gradient is not finite at the start.
     """
 
     def __init__(
@@ -42,7 +56,7 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         defaults = {
             "lr": lr,
             "max_iter": max_iter,
-            "max_eval": max_iter * 5 // 4 if max_eval is None else max_eval,
+            "max_eval": max_eval,
             "tolerance_grad": tolerance_grad,
             "tolerance_change": tolerance_change,
             "history_size": history_size,
@@ -56,7 +70,7 @@ class RiemannianLBFGS(torch.optim.Optimizer):
                 "RiemannianLBFGS takes one parameter group: its search moves all parameters as one"
             )
         options = self.defaults | param_group
-        require_nonnegative(options, "lr", "max_iter", "max_eval")
+        require_nonnegative(options, "lr", "max_iter", *([] if options["max_eval"] is None else ["max_eval"]))
         if options["history_size"] < 1:
             raise InputError(f"history_size must be at least 1, but got {options['history_size']}")
         if options["line_search_fn"] not in (None, "strong_wolfe"):
@@ -73,6 +87,7 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         """
         if closure is None:
             raise InputError("RiemannianLBFGS.step needs a closure that computes the loss and its gradients")
+        self._return_to_manifold()
         closure = torch.enable_grad()(closure)
         loss, group = closure(), self.param_groups[0]
         if loss is None:
@@ -87,8 +102,9 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         return loss
 
     def _minimize(self, space: Product, closure: Callable[[], Any], loss: float) -> None:
-        start = space.read()
-        search = _Search(space, closure, self.param_groups[0], self._load_memory(space), start, loss)
+        start, group = space.read(), self.param_groups[0]
+        search = _Search(space, closure, group, self._load_memory(space), start, loss)
+        search.longest = self.state.get(group["params"][0], {}).get("longest", math.inf)
         try:
             iterations = search.run()
         except BaseException:
@@ -96,7 +112,10 @@ class RiemannianLBFGS(torch.optim.Optimizer):
             raise
         space.write(search.point)
         self._store_memory(space, search.memory)
-        counts = self.state[self.param_groups[0]["params"][0]]
+        counts = self.state[group["params"][0]]
+        counts.pop("longest", None)
+        if search.longest < math.inf:
+            counts["longest"] = search.longest
         counts["n_iter"] = counts.get("n_iter", 0) + iterations
         counts["func_evals"] = counts.get("func_evals", 0) + search.evaluations
 
@@ -162,15 +181,21 @@ class _Search:
     ) -> None:
         self.space, self.closure, self.options, self.memory = space, closure, options, memory
         self.point, self.loss = point, loss
-        self.gradient = space.gradient(point, space.euclidean_gradient())
-        self.evaluations = 1
+        self.euclidean = space.euclidean_gradient()
+        self.gradient = space.gradient(point, self.euclidean)
+        self.evaluations, given = 1, options["max_eval"]
+        # No iteration starts beyond the first count, and no line search goes on beyond the second.
+        self.enough = options["max_iter"] * 5 // 4 if given is None else given
+        self.most = max(self.enough, MAX_TRIALS) + 1 if given is None else max(given, 2)
+        # Where the next line search starts, after one that ran out of evaluations before the loss fell.
+        self.longest = math.inf
 
     def run(self) -> int:
         options = self.options
         for iteration in range(options["max_iter"]):
             if self.gradient.abs().max() <= options["tolerance_grad"]:
                 return iteration
-            if not self._iterate() or self.evaluations >= options["max_eval"]:
+            if not self._iterate() or self.evaluations >= self.enough:
                 return iteration + 1
         return options["max_iter"]
 
@@ -179,14 +204,20 @@ class _Search:
 
     def _iterate(self) -> bool:
         """One iteration, and whether another is worth trying."""
-        direction = -self.memory.apply(self.gradient, self._inner)
-        start = Trial(0.0, self.loss, self._inner(self.gradient, direction))
+        direction = self.space.tangent(self.point, -self.memory.apply(self.gradient, self._inner))
+        start = Trial(0.0, self.loss, self._slope(direction))
         length, informed = float(self.options["lr"]), bool(self.memory.curvatures)
         if not informed:
             length *= min(1.0, 1 / float(self.gradient.abs().sum()))
         if length == 0:
             return False
+        length, self.longest, before = min(length, self.longest), math.inf, self.evaluations
         trial = self._line_search(direction, start, length) if -math.inf < start.slope < 0 else start
+        if trial is start and self.evaluations >= self.most and self.evaluations - before < MAX_TRIALS:
+            shorter = length / 4 ** (self.evaluations - before)
+            if -shorter * start.slope > self._rounding():
+                self.longest = shorter
+                return False
         if trial is start:
             # The memory misled: try once more along the gradient.
             self.memory = _Memory.empty(self.gradient)
@@ -195,10 +226,19 @@ class _Search:
         self._advance(step, trial)
         return min(float(step.abs().max()), abs(start.loss - trial.loss)) >= self.options["tolerance_change"]
 
+    def _slope(self, direction: Tensor) -> float:
+        if not self.space.foreign:
+            return self._inner(self.gradient, direction)
+        # On some of geoopt's manifolds the metric, the gradient and the retraction differ in scale.
+        return self.space.curve(self.point, direction, 0.0)[1](self.euclidean)
+
+    def _rounding(self) -> float:
+        return 4 * torch.finfo(self.gradient.dtype).eps * abs(self.loss)
+
     def _line_search(self, direction: Tensor, start: Trial, length: float) -> Trial:
         if self.options["line_search_fn"] is not None:
-            rounding = 4 * torch.finfo(direction.dtype).eps * abs(start.loss)
-            return strong_wolfe(lambda length: self._try(direction, length), start, length, rounding)
+            trials = min(MAX_TRIALS, self.most - self.evaluations)
+            return strong_wolfe(partial(self._try, direction), start, length, self._rounding(), trials)
         trial = self._try(direction, length)
         if not trial.finite:
             raise NonFiniteGradientError(
@@ -208,26 +248,20 @@ class _Search:
         return trial
 
     def _try(self, direction: Tensor, length: float) -> Trial:
-        # Differentiating the retraction gives the true slope, which a transported direction does not.
-        with torch.enable_grad():
-            time = direction.new_tensor(length, requires_grad=True)
-            curve = self.space.retract(self.point, time * direction)
-            flat = self.space.flatten(curve)
-        point = [part.detach() for part in curve]
+        point, slope = self.space.curve(self.point, direction, length)
         self.space.write(point)
         loss = float(self.closure())
         self.evaluations += 1
         euclidean = self.space.euclidean_gradient()
         if not all_finite(euclidean):
             return Trial(length, loss, math.nan)
-        slope = float(torch.autograd.grad(flat, time, euclidean)[0])
-        return Trial(length, loss, slope, (point, euclidean))
+        return Trial(length, loss, slope(euclidean), (point, euclidean))
 
     def _advance(self, step: Tensor, trial: Trial) -> None:
-        point, euclidean = trial.payload
+        point, self.euclidean = trial.payload
         stacked = torch.cat([self.memory.vectors, step[None], self.gradient[None]])
         vectors = self.space.transport(self.point, point, step, stacked)
-        self.point, self.loss, self.gradient = point, trial.loss, self.space.gradient(point, euclidean)
+        self.point, self.loss, self.gradient = point, trial.loss, self.space.gradient(point, self.euclidean)
         vectors[-1] = self.gradient - vectors[-1]
         step, change = vectors[-2:]
         curvature = self._inner(step, change)

@@ -7,7 +7,7 @@ from typing import Any
 
 _DECREASE = 1e-4
 _CURVATURE = 0.9
-_MAX_TRIALS = 25
+MAX_TRIALS = 25
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,16 @@ class Trial:
         return math.isfinite(self.loss) and math.isfinite(self.slope)
 
 
-def strong_wolfe(evaluate: Callable[[float], Trial], start: Trial, length: float, rounding: float) -> Trial:
-    """An acceptable trial, or else the lowest one, which is `start` if none is lower.
+def strong_wolfe(
+    evaluate: Callable[[float], Trial], start: Trial, length: float, rounding: float, trials: int = MAX_TRIALS
+) -> Trial:
+    """An acceptable trial among at most `trials`, or else the lowest one, which is `start` if none is lower.
 
     A trial that is not finite counts as too long. Losses within `rounding` of each other cannot be
     ranked, so there the slope decides: this gains half the digits of the minimizer.
     """
     low, high = start, None
-    for _ in range(_MAX_TRIALS):
+    for _ in range(trials):
         trial = evaluate(length)
         ceiling = min(low.loss, start.loss + _DECREASE * length * start.slope) + rounding
         if not trial.finite or trial.loss > ceiling:

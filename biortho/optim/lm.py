@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from biortho.errors import InputError
-from biortho.optim.base import Group, NonFiniteGradientError, all_finite, require_nonnegative
+from biortho.optim.base import Group, NonFiniteGradientError, Stabilizing, all_finite, require_nonnegative
 from biortho.optim.lm_solvers import ConjugateGradients, Direct, Jacobian, Solver, flat_residuals
 from biortho.optim.product import Point, Product
 
@@ -22,7 +22,7 @@ _LEAST_DAMPING = 1e-150
 _SHARED_OPTIONS = ("damping", "solver", "max_iter", "cg_iterations")
 
 
-class RiemannianLM(torch.optim.Optimizer):
+class RiemannianLM(Stabilizing):
     """Levenberg-Marquardt, which minimizes a sum of squares ‖r‖², for any mix of plain and geoopt parameters.
 
     An iteration finds the tangent vector ξ that minimizes ‖r + Jξ‖² + λ‖r‖²‖ξ‖² in the manifolds' own metric,
@@ -98,6 +98,7 @@ class RiemannianLM(torch.optim.Optimizer):
             with torch.set_grad_enabled(normal_equations is None):
                 return flat_residuals(closure())
 
+        self._return_to_manifold()
         present = residuals()
         before = present.detach().square().sum()
         for iteration in range(self.param_groups[0]["max_iter"]):

@@ -1,6 +1,7 @@
 """One interface over plain parameters, this package's manifolds, and any other geoopt manifold."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import geoopt
@@ -11,6 +12,7 @@ from biortho.manifolds import Biorthogonal
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
 from biortho.manifolds.geometry import Geometry, TangentSpace
+from biortho.optim.foreign import mean_square, riemannian_gradient
 
 # Up to about this many multiply-adds, torch's cost per call exceeds that of the product.
 _SMALL_PRODUCT = 2**19
@@ -25,6 +27,14 @@ def manifold_of(parameter: Tensor) -> Any:
 def has_numpy_view(tensor: Tensor) -> bool:
     plain = type(tensor) in (Tensor, geoopt.ManifoldParameter)
     return plain and tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
+
+
+def may_fuse(parameter: Any, group: dict[str, Any]) -> bool:
+    """Whether the options allow the compiled step, which knows ΨᵀΦ = I and the default metric."""
+    manifold = parameter.manifold
+    if group["fused"] is False or type(manifold) is not Biorthogonal:
+        return False
+    return manifold.metric == "euclidean" and manifold.geometry.mass is None
 
 
 class ThroughNumPy:
@@ -45,6 +55,7 @@ def _quickest(manifold: EmbeddedManifold, x: Tensor) -> EmbeddedManifold | Throu
     """The quickest way to this manifold's projection and retraction, where no derivative is needed."""
     if (
         type(manifold) is not Biorthogonal
+        or manifold.metric != "euclidean"
         or not has_numpy_view(x)
         or x.numel() * x.shape[-1] > _SMALL_PRODUCT
     ):
@@ -59,19 +70,21 @@ class Move:
         self.parameter, self.manifold = parameter, manifold_of(parameter)
 
     def gradient(self, euclidean: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(self.parameter, euclidean)
+        return riemannian_gradient(self.manifold, self.parameter, euclidean)
 
     def project(self, vector: Tensor) -> Tensor:
         return self.manifold.proju(self.parameter, vector)
+
+    def entries(self, vector: Tensor) -> Tensor:
+        """The form of a tangent vector whose entries may be rescaled one by one, before `project`."""
+        return vector
 
     def arrived(self, stored: Tensor) -> Tensor:
         """A vector stored by the last step, as a tangent vector here."""
         return stored
 
     def mean_square(self, vector: Tensor) -> Tensor:
-        """The squared norm at each point of a batch, divided by the number of entries of a point."""
-        squares = self.manifold.inner(self.parameter, vector, keepdim=True)
-        return squares * (squares.numel() / vector.numel())
+        return mean_square(self.manifold, self.parameter, vector)
 
     def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
         """Move the parameter, and the stored vectors with it, in place."""
@@ -89,7 +102,11 @@ class ProjectionMove(Move):
 
     def __init__(self, parameter: Tensor, operations: EmbeddedManifold | ThroughNumPy) -> None:
         super().__init__(parameter)
-        self._project, self._retract = operations.projector(parameter), operations.retr
+        self._operations = operations
+
+    @cached_property
+    def _project(self) -> Callable[[Tensor], Tensor]:
+        return self._operations.projector(self.parameter)
 
     def project(self, vector: Tensor) -> Tensor:
         return self._project(vector)
@@ -101,15 +118,26 @@ class ProjectionMove(Move):
         return self._project(stored)
 
     def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
-        self.parameter.copy_(self._retract(self.parameter, step))
+        self.parameter.copy_(self._operations.retr(self.parameter, step))
         mark_on_manifold(self.parameter)
+
+
+class ObliqueMove(ProjectionMove):
+    """In the oblique metric the gradient is more than a projection."""
+
+    def gradient(self, euclidean: Tensor) -> Tensor:
+        return self.manifold.egrad2rgrad(self.parameter, euclidean)
+
+    def entries(self, vector: Tensor) -> Tensor:
+        return self.manifold.tangent_space(self.parameter).covector(vector)
 
 
 def start_move(parameter: Tensor) -> Move:
     manifold = manifold_of(parameter)
     if not isinstance(manifold, EmbeddedManifold):
         return Move(parameter)
-    return ProjectionMove(parameter, _quickest(manifold, parameter))
+    kind = ProjectionMove if manifold.metric == "euclidean" else ObliqueMove
+    return kind(parameter, _quickest(manifold, parameter))
 
 
 def descent_gradient(parameter: Tensor, maximize: bool, weight_decay: float) -> Tensor:

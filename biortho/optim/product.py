@@ -1,12 +1,14 @@
 """Several parameters seen as one point of a product manifold, whose tangent vectors are flat."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
+from biortho.optim.foreign import retraction_velocity, riemannian_gradient, tangent_part
 from biortho.optim.moves import descent_gradient, manifold_of
 
 # One tensor per parameter.
@@ -20,7 +22,10 @@ class Product:
         self.parameters = parameters
         self._manifolds = [manifold_of(parameter) for parameter in parameters]
         self._sizes = [_real(parameter).numel() for parameter in parameters]
-        self._euclidean = all(m is None or isinstance(m, EmbeddedManifold) for m in self._manifolds)
+        self.foreign = any(map(_is_foreign, self._manifolds))
+        self._euclidean = not self.foreign and all(
+            m is None or m.metric == "euclidean" for m in self._manifolds
+        )
 
     def flatten(self, parts: Sequence[Tensor]) -> Tensor:
         return torch.cat(
@@ -60,19 +65,56 @@ class Product:
 
     def gradient(self, point: Point, euclidean: Tensor) -> Tensor:
         parts = zip(self._manifolds, point, self.unflatten(euclidean), strict=True)
-        return self.flatten([g if m is None else m.egrad2rgrad(x, g) for m, x, g in parts])
+        return self.flatten([g if m is None else riemannian_gradient(m, x, g) for m, x, g in parts])
+
+    def tangent(self, point: Point, vector: Tensor) -> Tensor:
+        """The vector without the normal part that geoopt's transports let grow from rounding."""
+        if not self.foreign:
+            return vector
+        parts = zip(self._manifolds, point, self.unflatten(vector), strict=True)
+        return self.flatten([tangent_part(m, x, u) if _is_foreign(m) else u for m, x, u in parts])
 
     def inner(self, point: Point, first: Tensor, second: Tensor) -> float:
         if self._euclidean:
             return float(torch.dot(first, second))
         parts = zip(self._manifolds, point, self.unflatten(first), self.unflatten(second), strict=True)
         return sum(
-            float((_real(u) * _real(v) if m is None else m.inner(x, u, v)).sum()) for m, x, u, v in parts
+            float((_real(u) * _real(v) if m is None else m.inner(x, u, v).real).sum()) for m, x, u, v in parts
         )
 
     def retract(self, point: Point, step: Tensor) -> Point:
         parts = zip(self._manifolds, point, self.unflatten(step), strict=True)
-        return [x + u if m is None or not u.any() else m.retr(x, u) for m, x, u in parts]
+        return [_retract(*part) for part in parts]
+
+    def curve(
+        self, point: Point, direction: Tensor, length: float
+    ) -> tuple[Point, Callable[[Tensor], float]]:
+        """The retraction of length·direction, and the map from a Euclidean gradient there to the slope.
+
+        Differentiating the retraction gives the true slope, which a transported direction does not.
+        """
+        ends = []
+        with torch.enable_grad():
+            time = direction.new_tensor(length, requires_grad=True)
+            parts = zip(
+                self._manifolds,
+                point,
+                self.unflatten(time * direction),
+                self.unflatten(direction),
+                strict=True,
+            )
+            for manifold, x, step, u in parts:
+                if not _is_foreign(manifold):
+                    ends.append(_retract(manifold, x, step))
+                    continue
+                with torch.no_grad():
+                    end = _retract(manifold, x, step)
+                    velocity = tangent_part(manifold, end, retraction_velocity(manifold, x, u, length))
+                ends.append(end + (time - time.detach()) * velocity)
+            flat = self.flatten(ends)
+        return [end.detach() for end in ends], lambda gradient: float(
+            torch.autograd.grad(flat, time, gradient)[0]
+        )
 
     def transport(self, point: Point, end: Point, step: Tensor, vectors: Tensor) -> Tensor:
         """Carry vectors of shape (k, N) along `step`, which leads from `point` to `end`."""
@@ -85,6 +127,18 @@ class Product:
                 v = manifold.transp_follow_retr(x.expand_as(v), u.expand_as(v), v)
             carried.append(v)
         return self.flatten(carried)
+
+
+def _is_foreign(manifold: Any) -> bool:
+    return manifold is not None and not isinstance(manifold, EmbeddedManifold)
+
+
+def _retract(manifold: Any, x: Tensor, u: Tensor) -> Tensor:
+    if manifold is None or not u.any():
+        return x + u
+    end = manifold.retr(x, u)
+    # geoopt's retractions keep any error of their start, and long steps amplify it.
+    return manifold.projx(end) if _is_foreign(manifold) and end.isfinite().all() else end
 
 
 def _real(tensor: Tensor) -> Tensor:

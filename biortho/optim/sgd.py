@@ -8,16 +8,29 @@ from torch.optim.sgd import sgd
 from biortho.errors import InputError
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
 from biortho.optim.fused import prepare_fused
-from biortho.optim.moves import descent_gradient, start_move
+from biortho.optim.moves import descent_gradient, may_fuse, start_move
 
 
 class RiemannianSGD(FirstOrderOptimizer):
     """`torch.optim.SGD` for any mix of plain and geoopt manifold parameters.
 
-    On a manifold the momentum is a tangent vector that travels with the point. `stabilize=k` re-projects
-    every k steps, for manifolds whose retraction drifts. `fused=False` keeps biorthogonal pairs from the
-    compiled step.
+    On a manifold the momentum is a tangent vector that travels with the point. Plain parameters take torch's
+    own update. A `state_dict` of geoopt's SGD loads and continues.
+
+    Args:
+        params: parameters or groups of them, real or complex.
+        lr, momentum, dampening, weight_decay, nesterov, maximize, foreach: as in torch.
+        differentiable: must be False.
+        fused: False keeps pairs from the compiled step, which gives the same numbers to rounding.
+        stabilize: re-project every so many steps, for manifolds whose retraction drifts.
+        lazy: a sparse gradient moves only the rows that it names, as in geoopt's `SparseRiemannianSGD`.
+
+    Raises:
+        InputError: if an option is out of range.
+        NonFiniteGradientError: from `step`, before anything has changed.
     """
+
+    _momentum_name = "momentum_buffer"
 
     def __init__(
         self,
@@ -33,6 +46,7 @@ class RiemannianSGD(FirstOrderOptimizer):
         differentiable: bool = False,
         fused: bool | None = None,
         stabilize: int | None = None,
+        lazy: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -45,6 +59,7 @@ class RiemannianSGD(FirstOrderOptimizer):
             "differentiable": differentiable,
             "fused": fused,
             "stabilize": stabilize,
+            "lazy": lazy,
         }
         super().__init__(params, defaults)
 
@@ -71,7 +86,7 @@ class RiemannianSGD(FirstOrderOptimizer):
             buffer, gain = state["momentum_buffer"], 1 - group["dampening"]
         else:
             buffer, gain = torch.zeros_like(parameter), 1
-        fusable = group["fused"] is not False and not group["nesterov"]
+        fusable = not group["nesterov"] and may_fuse(parameter, group)
         if fusable and (fused := prepare_fused(parameter, euclidean, buffer)):
             fused.take(float(gain), momentum, -rate)
         else:
