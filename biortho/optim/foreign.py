@@ -18,6 +18,11 @@ def riemannian_gradient(manifold: Any, x: Tensor, euclidean: Tensor) -> Tensor:
     return manifold.egrad2rgrad(x, euclidean.clone())
 
 
+def retract(manifold: Any, x: Tensor, u: Tensor) -> Tensor:
+    end = manifold.retr(x, u)
+    return manifold.projx(end) if _drifts(manifold) and end.isfinite().all() else end
+
+
 def tangent_part(manifold: Any, x: Tensor, u: Tensor) -> Tensor:
     """A projection on the tangent space. On some manifolds `proju` also rescales tangent vectors."""
     base = canonical_manifold(manifold)
@@ -58,6 +63,14 @@ def retraction_velocity(manifold: Any, x: Tensor, direction: Tensor, length: flo
     h = epsilon(x) ** (1 / 3) * (float(x.abs().max()) / speed + length or 1 / speed)
     ahead, behind = (manifold.retr(x, t * direction) for t in (length + h, length - h))
     return (ahead - behind) / (2 * h)
+
+
+def _drifts(manifold: Any) -> bool:
+    """Whether the retraction keeps the rounding error of its start, which descent can then amplify."""
+    base = canonical_manifold(manifold)
+    if isinstance(base, geoopt.ProductManifold):
+        return any(map(_drifts, base.manifolds))
+    return isinstance(base, geoopt.CanonicalStiefel | geoopt.EuclideanStiefelExact | geoopt.SphereExact)
 
 
 def _factor_mean_square(manifold: Any, x: Tensor, u: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from biortho.manifolds import Biorthogonal
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
 from biortho.manifolds.geometry import Geometry, TangentSpace
-from biortho.optim.foreign import mean_square, riemannian_gradient
+from biortho.optim.foreign import mean_square, retract, riemannian_gradient
 
 # Up to about this many multiply-adds, torch's cost per call exceeds that of the product.
 _SMALL_PRODUCT = 2**19
@@ -88,7 +88,7 @@ class Move:
 
     def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
         """Move the parameter, and the stored vectors with it, in place."""
-        point = self.manifold.retr(self.parameter, step)
+        point = retract(self.manifold, self.parameter, step)
         for vector in stored:
             vector.copy_(self.manifold.transp_follow_retr(self.parameter, step, vector))
         self.parameter.copy_(point)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
-from biortho.optim.foreign import retraction_velocity, riemannian_gradient, tangent_part
+from biortho.optim.foreign import retract, retraction_velocity, riemannian_gradient, tangent_part
 from biortho.optim.moves import descent_gradient, manifold_of
 
 # One tensor per parameter.
@@ -134,11 +134,7 @@ def _is_foreign(manifold: Any) -> bool:
 
 
 def _retract(manifold: Any, x: Tensor, u: Tensor) -> Tensor:
-    if manifold is None or not u.any():
-        return x + u
-    end = manifold.retr(x, u)
-    # geoopt's retractions keep any error of their start, and long steps amplify it.
-    return manifold.projx(end) if _is_foreign(manifold) and end.isfinite().all() else end
+    return x + u if manifold is None or not u.any() else retract(manifold, x, u)
 
 
 def _real(tensor: Tensor) -> Tensor:

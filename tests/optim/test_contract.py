@@ -18,7 +18,8 @@ REAL, COMPLEX = torch.float64, torch.complex128
 MASS = scipy.sparse.diags_array([np.ones(3), np.full(4, 4.0), np.ones(3)], offsets=[-1, 0, 1]) / 6
 PLANE = torch.tensor([[1.0, 0], [1, 1], [0, 1], [0, 0]], dtype=REAL)
 CURVED = (geoopt.PoincareBall(), 2), (geoopt.SphereProjection(), 2)
-MIXED = (Biorthogonal(), (2, 3, 1)), (geoopt.Stiefel(), (3, 2)), (geoopt.Lorentz(), 3), (geoopt.Euclidean(), 2)
+MIXED = [(Biorthogonal(), (2, 3, 1)), (geoopt.Stiefel(), (3, 2))]
+MIXED += [(geoopt.Lorentz(), 3), (geoopt.Euclidean(), 2)]
 MANIFOLDS = {
     "pair": (Biorthogonal(), (2, 4, 2), REAL),
     "pairs": (Biorthogonal(), (2, 2, 3, 1), REAL),
