@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from biortho.dynamics.integrate import Trajectories, rk4_step
+from biortho.dynamics.integrate import Trajectories, check_substeps, integrate, refined_inputs, rk4_step
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 
@@ -34,7 +34,13 @@ class GradientSamples:
 
 
 def sample_gradients(
-    system: System, trajectories: Trajectories, horizon: int = 20, draws: int = 10, seed: int = 0
+    system: System,
+    trajectories: Trajectories,
+    horizon: int = 20,
+    draws: int = 10,
+    seed: int = 0,
+    *,
+    substeps: int = 1,
 ) -> GradientSamples:
     """Run `draws` adjoints per trajectory, each back from a random output at a random time.
 
@@ -43,10 +49,11 @@ def sample_gradients(
 
     Args:
         system: its `f` and `g` must be differentiable by autograd.
-        trajectories: K trajectories of that system, at times close enough for one RK4 step each.
+        trajectories: K trajectories of that system, at evenly spaced times.
         horizon: how many steps ahead the outputs are read.
         draws: adjoint runs per trajectory.
         seed: that of the random times and directions.
+        substeps: RK4 steps from one time to the next.
 
     Returns:
         At most K·draws·(horizon + 1) samples, in the trajectories' dtype.
@@ -57,6 +64,7 @@ def sample_gradients(
     """
     x, stages = trajectories.x.detach(), trajectories.stage_inputs()
     _check_settings(trajectories, horizon, draws)
+    check_substeps(substeps)
     check_system(system, x[:, 0], None if stages is None else stages[:, 0])
     generator = torch.Generator().manual_seed(seed)
     last_start = trajectories.steps - horizon
@@ -66,13 +74,12 @@ def sample_gradients(
     shape = (len(path), system.g(x[:, 0]).shape[-1])
     direction = torch.randn(shape, generator=generator, dtype=torch.float64).to(x)
 
-    adjoints = [_pull_back(system.g, x[path, end], math.sqrt(horizon + 1) * direction, "g")]
+    adjoints = [pull_back(system.g, x[path, end], math.sqrt(horizon + 1) * direction, "g")]
     for back in range(1, horizon + 1):
         # Adjoints that have run past t = 0 repeat the first step, and are dropped below.
         now = (end - back).clamp(min=0)
-        u = None if stages is None else tuple(stages[path, 2 * now + k] for k in range(3))
-        step = partial(rk4_step, system.f, dt=trajectories.dt, u=u)
-        adjoints.append(_pull_back(step, x[path, now], adjoints[-1], "f"))
+        u = None if stages is None else torch.stack([stages[path, 2 * now + k] for k in range(3)], 1)
+        adjoints.append(_step_back(system, x[path, now], u, trajectories.dt, substeps, adjoints[-1]))
 
     times = end[:, None] - torch.arange(horizon + 1, device=x.device)
     kept = (times >= 0) & (times <= last_start)
@@ -82,6 +89,19 @@ def sample_gradients(
         raise InputError("A gradient is not finite: f or g is not differentiable along the data.")
     q = None if trajectories.q is None else trajectories.q[path[draw]]
     return GradientSamples(x[path[draw], times[kept]], gradient, 1 / kept.sum(1).to(x)[draw], q)
+
+
+def _step_back(
+    system: System, x: Tensor, u: Tensor | None, dt: float, substeps: int, adjoint: Tensor
+) -> Tensor:
+    """The adjoint at the states x, from that a time dt later."""
+    stages = refined_inputs(u, substeps)
+    with torch.no_grad():
+        states = integrate(system.f, x, dt / substeps, substeps - 1, stages)
+    for k in reversed(range(substeps)):
+        own = None if stages is None else stages[:, 2 * k : 2 * k + 3].unbind(1)
+        adjoint = pull_back(partial(rk4_step, system.f, dt=dt / substeps, u=own), states[:, k], adjoint, "f")
+    return adjoint
 
 
 def _check_settings(trajectories: Trajectories, horizon: int, draws: int) -> None:
@@ -97,8 +117,9 @@ def _check_settings(trajectories: Trajectories, horizon: int, draws: int) -> Non
 
 
 @torch.enable_grad()
-def _pull_back(function: Callable[[Tensor], Tensor], x: Tensor, covector: Tensor, name: str) -> Tensor:
-    x = x.requires_grad_()
+def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, covector: Tensor, name: str) -> Tensor:
+    """The product of `covector` with the Jacobian of the system's function `name` at x."""
+    x = x.detach().requires_grad_()
     try:
         (gradient,) = torch.autograd.grad(function(x), x, covector)
     except RuntimeError as error:

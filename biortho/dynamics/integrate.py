@@ -185,10 +185,14 @@ def time_grid(dt: float, steps: int, like: Tensor) -> Tensor:
     return torch.from_numpy(float(dt) * np.arange(steps + 1)).to(like)
 
 
-def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor, substeps: int = 1) -> Tensor | None:
-    """The inputs at every half step of RK4, (K, 2 * steps * substeps + 1, m), for the starts x0 (K, n)."""
+def check_substeps(substeps: int) -> None:
     if not isinstance(substeps, Integral) or substeps < 1:
         raise InputError(f"substeps must be a positive integer, got {substeps}.")
+
+
+def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor, substeps: int = 1) -> Tensor | None:
+    """The inputs at every half step of RK4, (K, 2 * steps * substeps + 1, m), for the starts x0 (K, n)."""
+    check_substeps(substeps)
     if u is None:
         return None
     count = len(x0)

@@ -11,6 +11,7 @@ from biortho.errors import InputError
 from biortho.models.activations import Hyperbola
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
+from biortho.rom.fast import layers_in_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +28,12 @@ class Chain:
     @classmethod
     def of(cls, model: object) -> "Chain":
         """The model's layers in float64, differentiable by its parameters."""
-        if isinstance(model, LinearProjection):
-            phi, psi = model.pair()
-            layers, activation = [(phi * model.scale, psi / model.scale, model.center)], None
-        elif isinstance(model, ProjAE) and not model.parameter_size:
-            layers, activation = [model.outer_layer(), *model._weights(None)[1:]], model.activation
-        else:
+        if not isinstance(model, ProjAE | LinearProjection) or model.parameter_size:
             raise InputError(
                 "Sensitivities need a LinearProjection, or a ProjAE without parameters q. "
                 "Train any other model on `residuals`."
             )
+        layers, activation = layers_in_units(model)
         weights = torch.cat([part.flatten() for layer in layers for part in layer])
         return cls(model.widths, weights.to("cpu", torch.float64), activation)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from biortho.dynamics.integrate import Trajectories, as_real, integrate, refined_inputs
+from biortho.dynamics.integrate import Trajectories, as_real, check_substeps, integrate, refined_inputs
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder
@@ -85,8 +84,7 @@ class ForecastError:
         within: LinearProjection | None = None,
         execution: Execution | None = None,
     ) -> None:
-        if not isinstance(substeps, Integral) or substeps < 1:
-            raise InputError(f"substeps must be a whole number of at least 1, got {substeps!r}.")
+        check_substeps(substeps)
         execution, task = execution or Execution(), checked_task(trajectories, 1)
         items, self.dt, self.substeps = task.trajectories, task.dt, int(substeps)
         x, u = spread_samples(items)

@@ -4,6 +4,8 @@ from typing import Any
 
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.reduction.projection import project
+from biortho.reduction.refinement import shows_progress
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import Task, checked_task
 from biortho.training.recipe import Execution
@@ -26,7 +28,8 @@ def reduce(
 
     Args:
         trajectories: a `Trajectories` or a list of them; or, with `dt`, an array (K, N, n), an array (N, n)
-            or a list of arrays (N_k, n). The times must be evenly spaced.
+            or a list of arrays (N_k, n); or xarray or pandas objects, which carry their own times.
+            The times must be evenly spaced.
         latent: the number of states of the reduced model.
         system: the equations. With them the model's dynamics is their projection, trained for the system's
             outputs. Without them the dynamics is learned too.
@@ -36,7 +39,7 @@ def reduce(
         weights: cell volumes (n,) or a sparse mass matrix, in whose norm errors of the state are measured.
         seed: of all random choices.
         execution: progress, checkpoints, backend and distribution. By default progress is shown, and
-            the table of candidates is printed at the end.
+            the table of candidates is printed at the end; in a process group the trajectories are shared out.
 
     Raises:
         InputError: for unequal sizes, uneven times, NaN, too few trajectories to validate on, or a system
@@ -53,14 +56,10 @@ def reduce(
         seed=seed,
         execution=execution,
     )
-    result = _without_system(task) if system is None else _with_system(task, system)
-    if execution is None:
+    result = _without_system(task) if system is None else project(task, system)
+    if execution is None and shows_progress(task.execution):
         print(result)
     return result
-
-
-def _with_system(task: Task, system: System) -> Reduction:
-    raise InputError("reduce cannot project a system yet.")
 
 
 def _without_system(task: Task) -> Reduction:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import astuple
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,9 +13,9 @@ from biortho.dynamics.integrate import VectorField, integrate, rk4_step
 from biortho.reduction.chain import Chain, point_jacobians
 from biortho.reduction.probing import derivative
 from biortho.rom.assembly import Monomials
+from biortho.rom.fast import sigma_of
 
 _BLOCK_ENTRIES = 2**19
-_LINEAR = (0.0, 0.0, 1.0, 0.0)  # The hyperbola that is the identity.
 
 
 class Course(NamedTuple):
@@ -144,8 +143,7 @@ def _encoded(chain: Chain, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _layers(chain: Chain) -> tuple[Any, ...]:
-    sigma = _LINEAR if chain.activation is None else astuple(chain.activation)
-    return np.array(chain.widths), chain.weights.numpy(), np.array(sigma)
+    return np.array(chain.widths), chain.weights.numpy(), sigma_of(chain.activation)
 
 
 def _table(terms: Monomials, one: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """The arguments of `reduce`, checked and in one form."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from biortho.data.layout import StateLayout
+from biortho.data.objects import as_snapshots
+from biortho.data.snapshots import Snapshots
+from biortho.data.weights import Weights, checked_weights
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
 from biortho.training.recipe import Execution
@@ -26,16 +29,18 @@ class Task:
         trajectories, validation: each item is one trajectory, with x of shape (1, N, n), finite, in float64
             and on the CPU. All share n, the step `dt` and the sizes of u and q; their lengths N may differ.
             `validation` is None if the caller gave none, and the route then holds some data out.
-        weights: the inner product of the states, as the caller gave it, or None.
+        weights: the inner product of the states, or None.
+        layout: what the state's entries are, or None for a `Trajectories`. The model should get it.
     """
 
     trajectories: list[Trajectories]
     validation: list[Trajectories] | None
     latent: int
     dt: float
-    weights: Any
+    weights: Weights | None
     seed: int
     execution: Execution
+    layout: StateLayout | None = None
 
 
 def checked_task(
@@ -55,17 +60,25 @@ def checked_task(
         raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
         raise InputError(f"dt must be a positive number, got {dt!r}.")
-    given = separated(trajectories, "trajectory", dt, u, q)
+    given, layout = _separated(trajectories, "trajectory", dt, u, q)
     dt = given[0].dt if dt is None else float(dt)
-    held = None if validation is None else separated(validation, "validation trajectory", dt)
+    held = (
+        None if validation is None else _separated(validation, "validation trajectory", dt, layout=layout)[0]
+    )
     for name, items in (("trajectory", given), ("validation trajectory", held or [])):
         for index, item in enumerate(items):
             _check_alike(item, f"{name} {index}", given[0], dt)
-    return Task(given, held, int(latent), dt, weights, seed, execution or Execution(progress=True))
+    weights = checked_weights(weights, layout or given[0].x.shape[-1])
+    if execution is None:
+        grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
+        execution = Execution(progress=True, distribute="data" if grouped else None)
+    return Task(given, held, int(latent), dt, weights, seed, execution, layout)
 
 
-def separated(data: Any, name: str, dt: float | None, u: Any = None, q: Any = None) -> list[Trajectories]:
-    """The trajectories in `data`, one by one. `name` is what messages call each."""
+def _separated(
+    data: Any, name: str, dt: float | None, u: Any = None, q: Any = None, layout: StateLayout | None = None
+) -> tuple[list[Trajectories], StateLayout | None]:
+    """The trajectories in `data`, one by one, and their layout. `name` is what messages call each."""
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, Trajectories) for item in items):
         if u is not None or q is not None:
@@ -73,10 +86,11 @@ def separated(data: Any, name: str, dt: float | None, u: Any = None, q: Any = No
         parts = [(item, k) for item in items for k in range(len(item.x))]
         found = [_picked(item, k, f"{name} {index}") for index, (item, k) in enumerate(parts)]
     else:
-        found = _from_arrays(data, name, dt, u, q)
+        snapshots = as_snapshots(data, stacked=True, layout=layout)
+        found, layout = _from_snapshots(snapshots, name, dt, u, q), snapshots.layout
     if not found:
         raise InputError(f"There is no {name}: the data are empty.")
-    return found
+    return found, layout
 
 
 def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, Tensor | None]:
@@ -88,46 +102,55 @@ def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, 
     return torch.stack([item.x[0, i] for item, i in places]), torch.stack(inputs) if inputs else None
 
 
-def _from_arrays(data: Any, name: str, dt: float | None, u: Any, q: Any) -> list[Trajectories]:
-    if dt is None:
-        raise InputError("Arrays carry no times: give the time between two samples as dt=.")
-    states = _matrices(data, name)
-    inputs = [None] * len(states) if u is None else _matrices(u, f"u of {name}")
+def _from_snapshots(data: Snapshots, name: str, dt: float | None, u: Any, q: Any) -> list[Trajectories]:
+    if dt is None and data.times is None:
+        raise InputError("The data carry no times: give the time between two samples as dt=.")
+    lengths = list(data.trajectory_lengths)
+    states = _double(data.values, name).split(lengths)
+    times = [None] * len(states) if data.times is None else torch.tensor(data.times).double().split(lengths)
+    inputs = [None] * len(states) if u is None else _inputs(u, len(states))
     labels: Any = [None] * len(states) if q is None else torch.atleast_1d(_double(q, "q"))
     for label, values in (("u", inputs), ("q", labels)):
         if len(values) != len(states):
             raise InputError(f"{label} needs one entry for each of the {len(states)} trajectories.")
     found = []
-    for index, (x, signal, label) in enumerate(zip(states, inputs, labels, strict=True)):
-        _check_length(x, f"{name} {index}")
-        if signal is not None and len(signal) != len(x):
-            raise InputError(f"u of {name} {index} has {len(signal)} samples, but its states have {len(x)}.")
+    for index, (t, x, signal, label) in enumerate(zip(times, states, inputs, labels, strict=True)):
+        _check_times(x, t, f"{name} {index}")
+        if signal is not None and (signal.ndim != 2 or len(signal) != len(x)):
+            raise InputError(f"u of {name} {index} must have shape ({len(x)}, m), got {tuple(signal.shape)}.")
+        t = t if dt is None else time_grid(dt, len(x) - 1, x)
+        assert t is not None
         u_and_q = None if signal is None else signal[None], None if label is None else label.reshape(1, -1)
-        found.append(Trajectories(time_grid(dt, len(x) - 1, x), x[None], *u_and_q))
+        found.append(Trajectories(t, x[None], *u_and_q))
     return found
 
 
-def _matrices(data: Any, name: str) -> list[Tensor]:
-    """An array (K, N, n) or (N, n), or a list of arrays (N_k, n), as a list."""
-    if isinstance(data, Sequence) and not isinstance(data, str):
-        items = list(data)
-    elif np.ndim(data) in (2, 3):
-        items = [data] if np.ndim(data) == 2 else list(data)
-    else:
-        raise InputError(
-            f"Expected a Trajectories, an array (K, N, n) or a list of arrays (N, n) for each {name}; "
-            f"got {type(data).__name__} of shape {tuple(np.shape(data))}."
-        )
-    matrices = [_double(item, f"{name} {index}") for index, item in enumerate(items)]
-    for index, matrix in enumerate(matrices):
-        if matrix.ndim != 2 or not matrix.shape[1]:
-            raise InputError(f"{name} {index} must have shape (times, entries), got {tuple(matrix.shape)}.")
-    return matrices
+def _inputs(u: Any, count: int) -> list[Tensor]:
+    """An array (K, N, m), a list of arrays (N_k, m), or (N, m) for one trajectory. m = 1 may be left out."""
+    if not isinstance(u, list | tuple) or not (len(u) and np.ndim(u[0])):
+        array = torch.atleast_1d(_double(u, "u"))
+        u = [array] if count == 1 and array.ndim < 3 else list(array)
+    signals = [_double(signal, f"u of trajectory {index}") for index, signal in enumerate(u)]
+    return [signal[:, None] if signal.ndim == 1 else signal for signal in signals]
 
 
 def _picked(batch: Trajectories, k: int, name: str) -> Trajectories:
     x, t = _double(batch.x[k], name), _double(batch.t, f"t of {name}")
-    _check_length(x, name)
+    _check_times(x, t, name)
+    others = {part: getattr(batch, part) for part in ("u", "q", "u_midpoint")}
+    own = {part: _double(a[k], f"{part} of {name}")[None] for part, a in others.items() if a is not None}
+    return Trajectories(t, x[None], **own)
+
+
+def _double(values: Any, name: str) -> Tensor:
+    return as_real(values, name).detach().to("cpu", torch.float64)
+
+
+def _check_times(x: Tensor, t: Tensor | None, name: str) -> None:
+    if len(x) < 2:
+        raise InputError(f"A forecast needs at least 2 samples, but {name} has {len(x)}.")
+    if t is None:
+        return
     gaps = t.diff()
     if not gaps.min() > 0:
         raise InputError(
@@ -138,18 +161,6 @@ def _picked(batch: Trajectories, k: int, name: str) -> Trajectories:
             f"The times of {name} are uneven: the steps range from {float(gaps.min()):g} to "
             f"{float(gaps.max()):g}. Interpolate the samples to evenly spaced times."
         )
-    others = {part: getattr(batch, part) for part in ("u", "q", "u_midpoint")}
-    own = {part: _double(a[k], f"{part} of {name}")[None] for part, a in others.items() if a is not None}
-    return Trajectories(t, x[None], **own)
-
-
-def _double(values: Any, name: str) -> Tensor:
-    return as_real(values, name).detach().to("cpu", torch.float64)
-
-
-def _check_length(x: Tensor, name: str) -> None:
-    if len(x) < 2:
-        raise InputError(f"A forecast needs at least 2 samples, but {name} has {len(x)}.")
 
 
 def _check_alike(item: Trajectories, name: str, first: Trajectories, dt: float) -> None:

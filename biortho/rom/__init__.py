@@ -3,6 +3,7 @@
 from biortho.rom.linear import balanced_truncation, cobras, h2_error, hankel_singular_values, pod
 from biortho.rom.projected import DecoderROM, EncoderROM, Forecast
 from biortho.rom.sparse import SparseROM
+from biortho.rom.stepped import SteppedROM
 from biortho.rom.surrogate import OutsideDomainError, SurrogateROM
 from biortho.rom.tensor import TensorROM
 
@@ -12,6 +13,7 @@ __all__ = [
     "Forecast",
     "OutsideDomainError",
     "SparseROM",
+    "SteppedROM",
     "SurrogateROM",
     "TensorROM",
     "balanced_truncation",

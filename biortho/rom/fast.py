@@ -1,4 +1,4 @@
-"""What the fast ROMs share. They hold a copy of a ProjAE's weights, in float64 and NumPy."""
+"""What the fast ROMs share. They hold a copy of a model's weights, in float64 and NumPy."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,7 +15,9 @@ from torch import Tensor
 from biortho.dynamics.integrate import Signal, as_real, sample_inputs, time_grid
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
+from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import biorthogonal_layers
+from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.rom.projected import BLOW_UP_FACTOR, Forecast
 
@@ -34,18 +36,22 @@ class FastROM(ABC):
     """The encoder ROM of `model` and `system`, evaluated without the whole f.
 
     Args:
-        model: a trained ProjAE. Its weights are copied.
+        model: a trained ProjAE or linear projection. Its weights are copied.
         system: the full equations.
         inputs: the length of u. By default that of the system's polynomial, or else zero.
         q: the parameters of a model whose biases depend on some.
     """
 
     @torch.no_grad()
-    def __init__(self, model: ProjAE, system: System, inputs: int | None, q: ArrayLike | None) -> None:
+    def __init__(
+        self, model: ProjAE | LinearProjection, system: System, inputs: int | None, q: ArrayLike | None
+    ) -> None:
         from biortho.kernels import latent  # Loads Numba.
 
-        if not isinstance(model, ProjAE):
-            raise InputError(f"a fast ROM needs a ProjAE, got {type(model).__name__}; use EncoderROM")
+        if not isinstance(model, ProjAE | LinearProjection):
+            raise InputError(
+                f"a fast ROM needs a ProjAE or a LinearProjection, got {type(model).__name__}; use EncoderROM"
+            )
         if not isinstance(system, System):
             raise InputError(f"expected an instance of a subclass of System, got {system!r}")
         self.system, self._kernels, self._polynomial = system, latent, system.polynomial()
@@ -56,17 +62,14 @@ class FastROM(ABC):
         parameters = None if q is None else as_real(q, "q").cpu().double()
         if parameters is not None and parameters.ndim != 1:
             raise InputError(f"a fast ROM takes one vector q, got shape {tuple(parameters.shape)}")
-        phi, self._psi, self._bias = (part.numpy() for part in model.outer_layer(parameters))
+        (outer, *layers), activation = layers_in_units(model, parameters)
+        phi, self._psi, self._bias = (part.numpy() for part in outer)
         self._rows = np.flatnonzero(self._psi.any(1))
         self._decoder = np.ascontiguousarray(np.vstack([phi.T, self._bias]))  # takes [y, 1] to x
         self._reach = np.abs(self._decoder).max(1)
-        inner = [
-            part.numpy().ravel()
-            for a, b, c in model._weights(model._checked_parameters(parameters))[:0:-1]
-            for part in (a.mT, b, c)
-        ]
+        inner = [part.numpy().ravel() for a, b, c in reversed(layers) for part in (a.mT, b, c)]
         widths = np.array([layer.r for layer in reversed(biorthogonal_layers(model))])
-        self._layers = widths, np.concatenate([np.zeros(0), *inner]), np.array(astuple(model.activation))
+        self._layers = widths, np.concatenate([np.zeros(0), *inner]), sigma_of(activation)
         if not (np.isfinite(self._layers[1]).all() and np.isfinite(self._reach).all()):
             raise InputError("the model's weights contain NaN or infinity")
         self._no_input = np.zeros(self.inputs)
@@ -141,7 +144,14 @@ class FastROM(ABC):
         return fun
 
     def forecast(
-        self, x0: Tensor | ArrayLike, dt: float, steps: int, u: Signal = None, *, bound: float | None = None
+        self,
+        x0: Tensor | ArrayLike,
+        dt: float,
+        steps: int,
+        u: Signal = None,
+        *,
+        bound: float | None = None,
+        substeps: int = 1,
     ) -> FastForecast:
         """As `EncoderROM.forecast`, with the same arguments, errors and RK4 steps.
 
@@ -156,15 +166,20 @@ class FastROM(ABC):
         if bound is not None and not bound > 0:
             raise InputError(f"bound must be positive, got {bound}")
         batch = torch.empty(len(start), 0, dtype=torch.float64)
-        times, sampled = time_grid(dt, steps, batch), sample_inputs(u, dt, steps, batch)
+        times, sampled = time_grid(dt, steps, batch), sample_inputs(u, dt, steps, batch, substeps)
         stages = (
-            np.zeros((len(start), 2 * steps + 1, self.inputs)) if u is None else self._checked_input(sampled)
+            np.zeros((len(start), 2 * steps * substeps + 1, self.inputs))
+            if u is None
+            else self._checked_input(sampled)
         )
         bound = bound or BLOW_UP_FACTOR * np.abs(stages).max(initial=size)
 
         with np.errstate(all="ignore"):
             z = np.array(
-                [self._path(z0, float(dt), own) for z0, own in zip(self.encode(start), stages, strict=True)]
+                [
+                    self._path(z0, float(dt) / substeps, own)[::substeps]
+                    for z0, own in zip(self.encode(start), stages, strict=True)
+                ]
             )
             outer = self._outer(z)
             x = outer @ self._decoder
@@ -230,6 +245,21 @@ class FastROM(ABC):
                 "this ROM was built without inputs; give their number or range when you build it"
             )
         return vectors(u, self.inputs, "u")
+
+
+def layers_in_units(
+    model: ProjAE | LinearProjection, q: Tensor | None = None
+) -> tuple[list[tuple[Tensor, Tensor, Tensor]], Hyperbola | None]:
+    """Φ, Ψ and b of each layer from the outer one inwards, for states in the data's units; and σ₊, if any."""
+    if isinstance(model, ProjAE):
+        return [model.outer_layer(q), *model._weights(model._checked_parameters(q))[1:]], model.activation
+    phi, psi = model.pair()
+    return [(phi * model.scale, psi / model.scale, model.center)], None
+
+
+def sigma_of(activation: Hyperbola | None) -> np.ndarray:
+    """The activation as the kernels take it. None is the identity."""
+    return np.array(astuple(activation or Hyperbola(gain=0.0, shift=0.0, slope=1.0, spread=0.0)))
 
 
 def first_disagreement(values: np.ndarray, exact: np.ndarray) -> tuple[int, ...] | None:

@@ -87,6 +87,7 @@ class ProjectedROM(ABC):
         u: Signal = None,
         *,
         bound: float | None = None,
+        substeps: int = 1,
     ) -> Forecast:
         """Encode the starts, integrate the latent dynamics with RK4, and decode.
 
@@ -97,6 +98,7 @@ class ProjectedROM(ABC):
             u: the inputs, as in `biortho.dynamics.simulate`.
             bound: a trajectory has blown up once an entry of its state exceeds this. By default a million
                 times the largest entry of x0, of u, or 1.
+            substeps: RK4 steps within each `dt`.
 
         Returns:
             K trajectories at steps + 1 times, in the model's dtype. A blow-up is marked, not raised.
@@ -113,11 +115,11 @@ class ProjectedROM(ABC):
                 f"got shape {tuple(self.q.shape)}."
             )
         times = time_grid(dt, steps, start)
-        stages = sample_inputs(u, dt, steps, start)
+        stages = sample_inputs(u, dt, steps, start, substeps)
         maps = self._maps()
         z0 = maps.encode(start)
         check_system(self.system, start, None if stages is None else stages[:, 0])
-        z = integrate(partial(self._velocity, maps), z0, dt, steps, stages)
+        z = integrate(partial(self._velocity, maps), z0, dt, steps, stages, substeps)
         # Time goes first, so that one row of q per trajectory broadcasts.
         x = maps.decode(z.transpose(0, 1).contiguous()).transpose(0, 1)
         if bound is None:

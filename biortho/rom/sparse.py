@@ -7,6 +7,7 @@ from torch import from_numpy
 from biortho.dynamics.stencil import Stencil, local_polynomial
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.rom.fast import FastROM, first_disagreement
 
@@ -15,7 +16,7 @@ class SparseROM(FastROM):
     """Decodes only the neighbours of the encoder's rows, so dz/dt costs the same at any n.
 
     Args:
-        model: a trained ProjAE, usually from `sparsify`. Its weights are copied.
+        model: a linear projection or a trained ProjAE, usually from `sparsify`. Its weights are copied.
         system: the full equations.
         stencil: f at single rows. A system that gives its `polynomial` needs none, and then runs compiled.
             Either is checked against the system's f.
@@ -31,7 +32,7 @@ class SparseROM(FastROM):
 
     def __init__(
         self,
-        model: ProjAE,
+        model: ProjAE | LinearProjection,
         system: System,
         stencil: Stencil | None = None,
         *,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from biortho.dynamics.integrate import as_real
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.rom import interpolants
 from biortho.rom.fast import FastROM, like, vectors
@@ -30,7 +31,7 @@ class SurrogateROM(FastROM):
     about the codes, where forecasts run. Outside the box `rhs` raises, and `forecast` marks `left_domain`.
 
     Args:
-        model: a trained ProjAE. Its weights are copied.
+        model: a linear projection or a trained ProjAE. Its weights are copied.
         system: the full equations.
         states: states (..., n) that cover the region of interest, such as the training trajectories.
         input_range: the lowest and the highest u, each of shape (m,), if there are inputs.
@@ -53,7 +54,7 @@ class SurrogateROM(FastROM):
 
     def __init__(
         self,
-        model: ProjAE,
+        model: ProjAE | LinearProjection,
         system: System,
         states: ArrayLike | torch.Tensor,
         *,

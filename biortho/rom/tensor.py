@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from biortho.dynamics.polynomial import MAX_DEGREE
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.rom.assembly import Monomials, assembly_bytes, degree_of, probe_terms, project_terms
 from biortho.rom.fast import FastROM, first_disagreement
@@ -20,7 +21,7 @@ class TensorROM(FastROM):
     Either way they are checked against f. The encoder may be dense.
 
     Args:
-        model: a trained ProjAE. Its weights are copied.
+        model: a linear projection or a trained ProjAE. Its weights are copied.
         system: the full equations.
         inputs: the length of u. By default that of the system's polynomial, or else zero.
         q: the parameters of a model whose biases depend on some.
@@ -35,7 +36,7 @@ class TensorROM(FastROM):
 
     def __init__(
         self,
-        model: ProjAE,
+        model: ProjAE | LinearProjection,
         system: System,
         *,
         inputs: int | None = None,
