@@ -8,21 +8,22 @@ from biortho.errors import InputError
 
 if TYPE_CHECKING:
     from biortho.fitting import fit
-    from biortho.io.model_files import load, save
     from biortho.io.snapshots import read_snapshots
+    from biortho.io.stored import load, save
     from biortho.reduction import reduce
-    from biortho.sensing import sparsify
+    from biortho.sensing import place_sensors, sparsify
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "fit", "load", "read_snapshots", "reduce", "save", "sparsify"]
+__all__ = ["InputError", "fit", "load", "place_sensors", "read_snapshots", "reduce", "save", "sparsify"]
 
 # Loaded on first use, so that `biortho --help` does not wait for torch.
 _HOMES = {
     "fit": "biortho.fitting",
-    "load": "biortho.io.model_files",
+    "load": "biortho.io.stored",
+    "place_sensors": "biortho.sensing",
     "read_snapshots": "biortho.io.snapshots",
     "reduce": "biortho.reduction",
-    "save": "biortho.io.model_files",
+    "save": "biortho.io.stored",
     "sparsify": "biortho.sensing",
 }
 _moved.install()

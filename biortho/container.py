@@ -44,6 +44,15 @@ def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any
     return unpack(data, kind, version, str(path))
 
 
+def kind_of(path: str | os.PathLike[str]) -> str:
+    """The kind that a file's header names, or "" if it cannot be told. `read` then says why."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return str(json.loads(file.metadata()["biortho"])["kind"])
+    except (OSError, SafetensorError, KeyError, TypeError, ValueError, RecursionError):
+        return ""
+
+
 def unpack(data: bytes, kind: str, version: int, source: str) -> dict[str, Any]:
     header = _header(data, kind, source)
     if header["kind"] != kind:

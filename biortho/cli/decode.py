@@ -35,12 +35,12 @@ def run(args: argparse.Namespace) -> None:
         return
     target = output_file(args, "decoded", plain_rows=not (args.complex or len(args.shape or ()) > 1))
 
-    import biortho
     from biortho.fitting.blockwise import decode
+    from biortho.io.model_files import load
     from biortho.io.snapshots import restore_fields
     from biortho.io.writing import write_array
 
-    model = biortho.load(args.model)
+    model = load(args.model)
     shape = _field_shape(args, model.widths[0])
     states = restore_fields(decode(model, read_rows(args, model.widths[-1], "codes")), shape, args.complex)
     write_array(target, states, "snapshots")
@@ -53,11 +53,11 @@ def _decode_like(args: argparse.Namespace) -> None:
     if args.out or args.model.is_dir():
         output_file(args, "decoded")
 
-    import biortho
     from biortho.fitting.blockwise import decode
+    from biortho.io.model_files import load
     from biortho.io.writing import suffix_like, write_states
 
-    model = biortho.load(args.model)
+    model = load(args.model)
     like = read_for_model(args, model.widths[0], "states", model.layout, args.like)
     target = output_file(args, "decoded", suffix=suffix_like(like))
     plain = argparse.ArgumentParser()

@@ -1,0 +1,74 @@
+"""A model's manifold in the coordinates of a basis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from biortho.fitting.normalized import row_blocks
+from biortho.models.autoencoder import Autoencoder
+from biortho.models.projae import ProjAE
+
+Decoder = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Snapshots as coordinates (N, d) and as codes (N, r), with the decoder from codes to coordinates.
+
+    Attributes:
+        residuals: the coordinates less their decoded codes.
+    """
+
+    coordinates: np.ndarray
+    codes: np.ndarray
+    residuals: np.ndarray
+    decode: Decoder
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: np.ndarray) -> "Chart":
+        return Chart(self.coordinates[rows], self.codes[rows], self.residuals[rows], self.decode)
+
+
+@torch.no_grad()
+def encoded(model: Autoencoder, data: np.ndarray, q: np.ndarray | None) -> np.ndarray:
+    """The snapshots' codes. Their parameters `q`, if any, follow as further columns."""
+    blocks = row_blocks(*data.shape)
+    codes = [model.encode(data[rows], None if q is None else torch.tensor(q[rows])) for rows in blocks]
+    found = torch.cat(codes).cpu().double().numpy()
+    return found if q is None else np.hstack([found, q])
+
+
+@torch.no_grad()
+def decoded(model: Autoencoder, codes: np.ndarray) -> np.ndarray:
+    """The states of codes as `encoded` gives them."""
+    z, q = torch.tensor(codes).tensor_split([model.widths[-1]], 1)
+    return model.decode(z, q if model.parameter_size else None).cpu().double().numpy()
+
+
+@torch.no_grad()
+def decoder_in(model: Autoencoder, center: np.ndarray, dual: np.ndarray) -> Decoder:
+    """The map from codes to (state − center) @ dual. For a ProjAE its cost is free of n."""
+    if type(model) is not ProjAE or model.parameter_size:
+        return lambda codes: np.vstack(
+            [(decoded(model, codes[rows]) - center) @ dual for rows in row_blocks(len(codes), len(center))]
+        )
+    phi, _, bias = (part.cpu().double().numpy() for part in model.outer_layer())
+    inner, slope, offset = _without_outer_pair(model), phi.T @ dual, (bias - center) @ dual
+    return lambda codes: decoded(inner, codes) @ slope + offset
+
+
+def _without_outer_pair(model: ProjAE) -> ProjAE:
+    """A model that decodes to the vector on which the outer Φ acts."""
+    width = model.widths[1]
+    identity = {
+        "center": torch.zeros(width),
+        "scale": torch.ones(()),
+        "layers.0.weight": torch.eye(width).expand(2, -1, -1),
+        "layers.0.bias": torch.zeros(width),
+    }
+    plain = {"rows": None, "equilibrium": None, "constraint": None}
+    return model.copy_with(identity, widths=(width, *model.widths[1:]), **plain)

@@ -1,0 +1,252 @@
+"""`place_sensors`, step by step: check, compress, tile the manifold, rank, calibrate."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from biortho.data.layout import StateLayout
+from biortho.data.objects import as_array, as_snapshots
+from biortho.data.weights import checked_weights
+from biortho.dynamics.integrate import Trajectories
+from biortho.errors import InputError
+from biortho.fitting.checks import check_count
+from biortho.fitting.normalized import row_blocks
+from biortho.fitting.scaling import ScalingChoice, choose_scaling
+from biortho.models.autoencoder import Autoencoder
+from biortho.sensing.basis import MOST_MODES, resolving_basis, volumes_of
+from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
+from biortho.sensing.charts import Chart, decoded, decoder_in, encoded
+from biortho.sensing.prior import FAMILIES, fitted_prior
+from biortho.sensing.probes import Probes, checked_probes, per_entry
+from biortho.sensing.ranking import Ranking
+from biortho.sensing.sensors import Sensors
+
+_LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 3000
+_FOLDS, _FEW, _CASES = 5, 50, 400
+_PILOT_PROBES = 8
+# Up to this count the error is measured for each further probe, and beyond it at ever longer steps.
+_EVERY_COUNT = 16
+# Modes of so many numbers outgrow the processor's cache in double precision.
+_LARGE_BASIS = 10**6
+
+
+def place_sensors(
+    model: Any,
+    snapshots: Any,
+    count: int,
+    noise: Any,
+    *,
+    fixed: Any = None,
+    forbidden: Any = None,
+    cost: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    scaling: ScalingChoice = "auto",
+    validation: Any = None,
+    q: Any = None,
+    seed: int = 0,
+) -> Sensors:
+    """Choose the state entries worth measuring, and build the estimator of the state from noisy readings.
+
+    Args:
+        model: an autoencoder of the states, such as a `ProjAE`, or the result of `fit` or `reduce`.
+        snapshots: states like those to be estimated, usually the model's training data: (samples, n),
+            trajectories, or anything else that `fit` takes.
+        count: the number of sensors, with the fixed ones. A group counts as one.
+        noise: the readings' standard deviation in the data's units: one number, or one for each entry.
+        fixed, forbidden: rows that must be read, and rows that must not, as indices or as a mask (n,).
+        cost: that of reading each entry, (n,). The next sensor is the one that removes the most squared error
+            for its cost. A group costs the sum over its rows.
+        groups: lists of the rows that one probe reads together, such as a velocity's components.
+        weights: cell volumes or a sparse mass matrix, in whose norm the error is made small.
+        scaling: as in `fit`, the variables that the state stacks. Each counts alike in the error.
+        validation: other snapshots, on which to calibrate in place of cross-validation. Give whole unseen
+            trajectories here, if such are what the sensors will meet.
+        q: for a model with parameters, those of each snapshot, (samples, parameter_size).
+        seed: that of the simulated noise and the trial states.
+
+    Returns:
+        The `Sensors`, with their ranked `rows` and their `estimate`.
+
+    Raises:
+        InputError: if the snapshots do not suit the model, or the constraints cannot all be met.
+    """
+    model = _checked_model(model)
+    check_count("count", count)
+    probes = checked_probes(model.widths[0], fixed, forbidden, cost, groups)
+    probes.check_count(count)
+    planner = Planner(
+        model, snapshots, noise, weights=weights, scaling=scaling, validation=validation, q=q, seed=seed
+    )
+    return planner.sensors(planner.ranked(probes, count))
+
+
+class Planner:
+    """What all choices of sensors for one model share. The arguments are those of `place_sensors`."""
+
+    def __init__(
+        self,
+        model: Autoencoder,
+        snapshots: Any,
+        noise: Any,
+        *,
+        weights: Any = None,
+        scaling: ScalingChoice = "auto",
+        validation: Any = None,
+        q: Any = None,
+        seed: int = 0,
+    ) -> None:
+        check_count("seed", seed, least=0)
+        self.noise, self._seed = per_entry("noise", noise, model.widths[0]), seed
+        data, self.layout = _states(model, snapshots, "snapshots")
+        others = (
+            None if validation is None else _states(model, validation, "validation snapshots", self.layout)[0]
+        )
+        q = _parameters(model, getattr(snapshots, "q", None) if q is None else q, len(data))
+        if len(data) < _LEAST_SNAPSHOTS:
+            raise InputError(f"at least {_LEAST_SNAPSHOTS} snapshots are needed, got {len(data)}")
+        if len(data) > _MOST_SNAPSHOTS:
+            kept = _spread_over(len(data), _MOST_SNAPSHOTS)
+            data, q = data[kept], None if q is None else q[kept]
+        self.scaling = choose_scaling(
+            data, np.arange(len(data)), scaling, checked_weights(weights, self.layout)
+        )
+        if not self.scaling.deviation.any():
+            raise InputError("the snapshots are all the same, so there is nothing for sensors to tell")
+
+        codes = encoded(model, data, q)
+        self.basis, dual = resolving_basis(data, _between(model, codes), self.scaling, self.noise)
+        coordinates, decode = self._coordinates(data, dual), decoder_in(model, self.basis.center, dual)
+        chart = Chart(coordinates, codes, coordinates - decode(codes), decode)
+        if not np.isfinite(chart.residuals).all():
+            raise InputError("the model turns these snapshots into NaN or infinity")
+
+        random = np.random.default_rng(seed)
+        self.prior = fitted_prior(chart, random)
+        if others is None:
+            self._held_out = self._tested_on(data, coordinates, _folds(chart, random))
+        else:
+            folds = [Fold(self.prior, cases_among(np.arange(len(others)), _CASES))]
+            self._held_out = self._tested_on(others, self._coordinates(others, dual), folds)
+
+    def ranked(self, probes: Probes, count: int) -> list[np.ndarray]:
+        """The rows of the best `count` probes, in order."""
+        scatter = np.sqrt(self.basis.noise_variances(self.noise, slice(None)))
+        ranking = Ranking(self.basis.modes / scatter[:, None], probes, self._seed)
+        # The families' weights need readings, so a quick linear choice of probes comes first.
+        whole = self.prior.covariances(np.array([self.prior.cells_of(FAMILIES.index("all")).start]))[0]
+        available = len(probes.fixed) + len(probes.free)
+        start = ranking.for_gaussian(whole, min(_PILOT_PROBES, available))
+        pilot = np.concatenate(probes.rows(start))
+        weights = Trial(self._held_out, pilot, self.noise[pilot]).weights
+        return probes.rows(ranking.for_mixture(self.prior, weights, count, start))
+
+    def sensors(self, probes: Sequence[np.ndarray]) -> Sensors:
+        """The calibrated estimator for any probes, with the errors of the first 1, 2, ... of them."""
+        counts, logs = _measured_counts(len(probes)), []
+        for count in counts:
+            rows = np.concatenate(probes[:count])
+            trial = Trial(self._held_out, rows, self.noise[rows])
+            logs.append(np.log(trial.relative_error()))
+        errors = np.exp(np.interp(np.arange(1, len(probes) + 1), counts, logs))
+        basis = self.basis.in_single_precision() if self.basis.modes.size > _LARGE_BASIS else self.basis
+        return Sensors(probes, self.noise[rows], errors, basis, self.prior, trial.calibration(), self.layout)
+
+    def estimator(self, rows: np.ndarray, noise: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From readings of `rows` to states, without the work of calibrating. `noise` is that of the rows."""
+        unchecked = Calibration(Trial(self._held_out, rows, noise).weights, 1.0, 1, 1.0)
+        sensors = Sensors([rows], noise, np.ones(1), self.basis, self.prior, unchecked, None)
+        return lambda readings: sensors.estimate(readings, return_flags=True)[0]
+
+    def squared_norm(self, states: np.ndarray) -> float:
+        """The sum over `states` (samples, n), in the norm that errors are taken in."""
+        blocks = (states[rows] / self.scaling.unit for rows in row_blocks(*states.shape))
+        return float(sum(self.scaling.squares(block).sum() for block in blocks))
+
+    def _coordinates(self, data: np.ndarray, dual: np.ndarray) -> np.ndarray:
+        return np.vstack([(data[rows] - self.basis.center) @ dual for rows in row_blocks(*data.shape)])
+
+    def _tested_on(self, data: np.ndarray, coordinates: np.ndarray, folds: list[Fold]) -> HeldOut:
+        rows, missed, energy = np.unique(np.concatenate([fold.held_out for fold in folds])), 0.0, 0.0
+        for block in row_blocks(len(rows), data.shape[1]):
+            states = data[rows[block]]
+            missed += self.squared_norm(states - self.basis.states(coordinates[rows[block]])) / len(rows)
+            energy += self.squared_norm(states) / len(rows)
+        volumes = volumes_of(self.scaling) * (self.scaling.deviation > 0)
+        return HeldOut(
+            self.basis, data, coordinates, folds, volumes, missed + 1e-20, energy or 1.0, self._seed
+        )
+
+
+def _checked_model(model: Any) -> Autoencoder:
+    found = model if isinstance(model, Autoencoder) else getattr(model, "model", None)
+    if not isinstance(found, Autoencoder):
+        raise InputError(
+            f"the model must be an autoencoder, or the result of fit or reduce; got {type(model).__name__}"
+        )
+    return found
+
+
+def _states(
+    model: Autoencoder, given: Any, what: str, layout: StateLayout | None = None
+) -> tuple[np.ndarray, StateLayout]:
+    layout = model.layout or layout
+    data = as_snapshots(given.x if isinstance(given, Trajectories) else given, stacked=True, layout=layout)
+    if data.values.shape[1] != model.widths[0]:
+        raise InputError(
+            f"the {what} must have shape (samples, {model.widths[0]}) to suit the model, "
+            f"got {data.values.shape}"
+        )
+    return data.values, layout or data.layout
+
+
+def _parameters(model: Autoencoder, q: Any, samples: int) -> np.ndarray | None:
+    """One row for each snapshot, from one for each snapshot or for each trajectory."""
+    if not model.parameter_size:
+        return None
+    values = np.atleast_2d(as_array(() if q is None else q, "q")).astype(float)
+    if values.shape[1:] != (model.parameter_size,) or not len(values) or samples % len(values):
+        raise InputError(
+            f"this model needs the snapshots' parameters q, of shape {(samples, model.parameter_size)}"
+        )
+    return values.repeat(samples // len(values), 0)
+
+
+def _between(model: Autoencoder, codes: np.ndarray) -> np.ndarray:
+    """Decoded states between the snapshots, if these are so few that they may not span the manifold."""
+    states = decoded(model, (codes[1:] + codes[:-1])[: len(codes) * (2 * len(codes) < MOST_MODES)] / 2)
+    return states[np.isfinite(states).all(1)]
+
+
+def _folds(chart: Chart, random: np.random.Generator) -> list[Fold]:
+    """Each leaves out every fifth snapshot, or one of a few. The first and the last stay in, as in `fit`."""
+    rows = np.arange(len(chart))
+    stride = max(_FOLDS, min(len(rows), _FOLDS * _FEW // len(rows)))
+    parts = [part for start in range(1, stride + 1) if len(part := rows[start:-1:stride])]
+    parts = parts[: math.ceil(_CASES / len(parts[0]))]
+    return [
+        Fold(fitted_prior(chart[np.setdiff1d(rows, part)], random), cases_among(part, _CASES // len(parts)))
+        for part in parts
+    ]
+
+
+def cases_among(rows: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of the rows. Few rows come several times, each time with other noise."""
+    return (
+        rows[_spread_over(len(rows), 2 * count)]
+        if len(rows) > 2 * count
+        else rows.repeat(max(1, count // len(rows)))
+    )
+
+
+def _spread_over(total: int, count: int) -> np.ndarray:
+    return np.linspace(0, total - 1, count).round().astype(int)
+
+
+def _measured_counts(most: int) -> list[int]:
+    counts = list(range(1, min(most, _EVERY_COUNT) + 1))
+    while counts[-1] < most:
+        counts.append(min(most, 3 * counts[-1] // 2))
+    return counts
