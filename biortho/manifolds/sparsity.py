@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from autograd.tracer import getval
 
+from biortho.errors import InputError
 from biortho.manifolds.arrays import (
     Array,
     at_least_single,
@@ -24,14 +25,26 @@ def sparsity_penalty(psi: Array) -> Array:
     `psi` is a torch tensor, or a NumPy or autograd array, of shape (..., n, r). The result has shape (...).
     It is unchanged by Ψ → ΨA for invertible A, and zero just when r rows are nonzero.
     At a zero row, where the norm has a kink, the gradient is taken as zero.
+
+    Raises:
+        InputError: if Ψ is complex.
+        ShapeError: if it has more columns than rows.
+        SingularError: if its columns are linearly dependent.
     """
     if isinstance(psi, torch.Tensor):
+        _require_real(psi.is_complex())
         psi = at_least_single(psi) if psi.is_floating_point() else psi.to(torch.get_default_dtype())
         with without_autocast(psi):
             return _penalty(torch, psi, psi.detach())
     if isinstance(psi, list | tuple):
         psi = anp.array(psi)
+    _require_real(np.iscomplexobj(getval(psi)))
     return _penalty(anp, psi, np.asarray(getval(psi)) * 1.0)
+
+
+def _require_real(is_complex: bool) -> None:
+    if is_complex:
+        raise InputError("the sparsity penalty needs a real Ψ")
 
 
 def _penalty(xp: Any, psi: Array, values: Array) -> Array:

@@ -13,6 +13,7 @@ from biortho.manifolds import SingularError
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.projae import ProjAE
 from biortho.optim.proximal import proximal_step, row_sizes
+from biortho.sensing.noise import noisy_problem
 from biortho.sensing.reduced_space import fits_a_reduced_space, space_of_entries
 from biortho.sensing.snapshots import Snapshots
 from biortho.sensing.starts import RIDGES, smooth_start
@@ -67,13 +68,18 @@ def follow_path(
         if fits_a_reduced_space(model, problem.loss):
             space, entries = space_of_entries(snapshots, candidates), candidates.cpu()
             model, problem = space.reduce(model), space.problem(problem)
+    if snapshots.noise is not None:
+        read = torch.searchsorted(entries, candidates.cpu())
+        problem = noisy_problem(problem, read, snapshots.noise[candidates], seed)
+    fixed = torch.searchsorted(entries, snapshots.fixed.cpu())
     recipe = replace(recipe, schedule="constant", warmup=0)
     engine = choose_engine(model, problem, recipe, execution)(model, problem, recipe)
-    walk = _Walk(engine, Schedule(recipe, problem.training, seed), PenaltyPath(penalty), entries)
+    walk = _Walk(engine, Schedule(recipe, problem.training, seed), PenaltyPath(penalty), entries, fixed)
 
     checkpoint = None
     if execution.checkpoints is not None:
         tensors = [*model.state_dict().values(), *problem.training.tensors().values(), entries]
+        tensors += [fixed] * bool(len(fixed))
         settings = (penalty, sorted(counts), recipe, seed, engine.name, model.method)
         checkpoint = Checkpoint(execution, fingerprint(tensors, *settings, f"{engine.validation_loss():.3e}"))
         if (saved := checkpoint.load()) is not None:
@@ -93,6 +99,7 @@ class _Walk:
     schedule: Schedule
     path: PenaltyPath
     entries: Tensor  # the state entry of each row of the engine's model
+    fixed: Tensor  # the rows that stay
 
     def run(self, first: int, counts: list[int], rounds: int, after_step: Callable[[bool], None]) -> None:
         """The rows that the threshold must spare fall geometrically from `first` to the least count."""
@@ -120,12 +127,13 @@ class _Walk:
         self.engine.pull()
         layer, sizes = self._layer(), self._row_sizes()
         # Start far below a typical row, and never so low that growth cannot recover.
-        least = 1e-3 * float(sizes.sum() / sizes.count_nonzero())
+        finite = sizes[sizes.isfinite()]
+        least = 1e-3 * float(finite.sum() / finite.count_nonzero())
         threshold = max(growth * max(path.thresholds[-_MEMORY:], default=0), least)
-        path.thresholds.append(_safe_step(layer.weight, threshold, path.penalty, keep))
+        path.thresholds.append(_safe_step(layer.weight, threshold, path.penalty, keep, self.fixed))
         self.engine.push()
         phi, psi = layer.weight.detach()
-        path.counts.append(int(psi.any(1).sum()))
+        path.counts.append(int(psi.any(1).cpu().index_fill(0, self.fixed, True).sum()))
         path.phi_norms.append(float(phi.norm()))
         path.psi_norms.append(float(psi.norm()))
         return sizes
@@ -136,7 +144,7 @@ class _Walk:
 
     def _row_sizes(self) -> Tensor:
         psi = self._layer().weight.detach()[1, : len(self.entries)]
-        return row_sizes(psi.cpu().double(), self.path.penalty)
+        return row_sizes(psi.cpu().double(), self.path.penalty, self.fixed)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -150,11 +158,11 @@ class _Walk:
         self.engine.pull()
 
 
-def _safe_step(weight: Tensor, threshold: float, penalty: str, keep: int) -> float:
+def _safe_step(weight: Tensor, threshold: float, penalty: str, keep: int, fixed: Tensor) -> float:
     """The ℓ¹ threshold can wipe out a whole column. A shorter step lets the path go on."""
     for _ in range(_RETREATS):
         try:
-            return proximal_step(weight, threshold, penalty, keep)
+            return proximal_step(weight, threshold, penalty, keep, fixed)
         except SingularError:
             threshold /= 2
-    return proximal_step(weight, threshold, penalty, keep)
+    return proximal_step(weight, threshold, penalty, keep, fixed)

@@ -4,12 +4,14 @@ import copy
 from contextlib import suppress
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from biortho.errors import InputError
 from biortho.manifolds import SingularError
 from biortho.models.losses import RVPLoss
 from biortho.models.projae import ProjAE
+from biortho.sensing.noise import noisy_problem
 from biortho.sensing.reduced_space import fits_a_reduced_space, space_in_span, space_of_entries
 from biortho.sensing.snapshots import Snapshots
 from biortho.sensing.starts import Start, kinked_start, smooth_start
@@ -37,11 +39,13 @@ def refit(snapshots: Snapshots, rows: Tensor, recipe: Recipe, seed: int, executi
     """Train the model on `rows`, starting from a regression. With all rows, it simply trains on."""
     start = smooth_start(snapshots, rows)
     best = None if start is None else _trained(snapshots, rows, start, recipe, seed, execution)
-    poor = best is None or best.validation_loss > _KINK_PRICE * snapshots.dense_loss
+    # Under noise both starts train with a free Φ, so neither is the smoother.
+    price = _KINK_PRICE if snapshots.noise is None else 1.0
+    poor = best is None or best.validation_loss > price * snapshots.dense_loss
     # The RVP loss would see the kinks through f, and a reduced space hides them from it.
     if poor and not isinstance(snapshots.problem.loss, RVPLoss) and (start := kinked_start(snapshots, rows)):
         kinked = _trained(snapshots, rows, start, recipe, seed, execution)
-        if best is None or (kinked and _KINK_PRICE * kinked.validation_loss < best.validation_loss):
+        if best is None or (kinked and price * kinked.validation_loss < best.validation_loss):
             best = kinked
     if best is None:
         raise BlindRowsError(
@@ -56,15 +60,23 @@ def _trained(
 ) -> Refit | None:
     """Rows that barely see Φ need so large a Ψ that a change of coordinates may leave the pair singular."""
     problem, space = snapshots.problem, None
-    if fits_a_reduced_space(start.model, problem.loss):
-        space = space_in_span(snapshots, start) if start.smooth else space_of_entries(snapshots, rows)
-        if space.basis.shape[1] == len(space.basis):
+    noise = snapshots.noise
+    # Noise needs the rows as coordinates of their own, which would hide Φ's kinks from the RVP loss.
+    if fits_a_reduced_space(start.model, problem.loss) and (
+        noise is None or not isinstance(problem.loss, RVPLoss)
+    ):
+        in_span = start.smooth and noise is None
+        if in_span or len(rows) < len(snapshots.center):
+            space = space_in_span(snapshots, start) if in_span else space_of_entries(snapshots, rows)
+        if space is not None and space.basis.shape[1] == len(space.basis):
             space = None
     try:
         member = Member(start.model if space is None else space.reduce(start.model), recipe, seed)
     except SingularError:
         return None
     small = problem if space is None else space.problem(problem)
+    if noise is not None:
+        small = noisy_problem(small, rows if space is None else torch.arange(len(rows)), noise[rows], seed)
     (run,) = train_ensemble([member], small.loss, small.training, small.validation, execution)
     models = [copy.deepcopy(start.model)]
     with suppress(SingularError):

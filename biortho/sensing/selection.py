@@ -5,6 +5,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from biortho.sensing.placement import Planner
 from biortho.sensing.snapshots import Snapshots
 from biortho.sensing.starts import RIDGES, smooth_start
 
@@ -13,23 +14,35 @@ _SWEEPS = 6
 
 
 def choose_rows(choice: str, snapshots: Snapshots, count: int, seed: int) -> Tensor:
-    """`count` of the rows that the model reads, in increasing order."""
-    rows = snapshots.rows
+    """`count` of the allowed rows, with the fixed ones, in increasing order."""
+    fixed = snapshots.fixed
+    rows, left = snapshots.allowed[~torch.isin(snapshots.allowed, fixed)], count - len(fixed)
     if choice == "q-deim":
-        places = _pivots(snapshots.modes(count)[rows].cpu().numpy(), count)
+        modes = snapshots.modes(count).cpu().numpy()
+        # The fixed rows are the first pivots.
+        unseen = modes @ scipy.linalg.null_space(modes[fixed.cpu()]) if len(fixed) else modes
+        places = _pivots(unseen[rows.cpu()], left)
     elif choice == "grid":
-        places = (2 * np.arange(count) + 1) * len(rows) // (2 * count)
+        places = (2 * np.arange(left) + 1) * len(rows) // max(2 * left, 1)
     else:
-        places = np.random.default_rng(seed).permutation(len(rows))[:count]
-    return rows[np.sort(places)]
+        places = np.random.default_rng(seed).permutation(len(rows))[:left]
+    return torch.cat([fixed, rows[places]]).sort().values
 
 
 def candidate_rows(snapshots: Snapshots, count: int) -> Tensor:
     """About `count` rows for a path to start from: a grid, and Q-DEIM's for what is too fine for the grid."""
-    if len(rows := snapshots.rows) <= count:
+    if len(rows := snapshots.allowed) <= count:
         return rows
-    pivots = choose_rows("q-deim", snapshots, min(2 * snapshots.model.widths[1], count), 0)
+    pivots = choose_rows(
+        "q-deim", snapshots, min(2 * snapshots.model.widths[1] + len(snapshots.fixed), count), 0
+    )
     return torch.cat([choose_rows("grid", snapshots, count, 0), pivots]).unique()
+
+
+def secant_rows(planner: Planner, snapshots: Snapshots, count: int) -> Tensor:
+    """The rows that `place_sensors` chooses, in increasing order."""
+    rows = np.concatenate(planner.ranked(snapshots.probes, min(count, len(snapshots.allowed))))
+    return torch.from_numpy(np.sort(rows)).to(snapshots.rows)
 
 
 def exchanged(snapshots: Snapshots, rows: Tensor, candidates: Tensor) -> Tensor:
@@ -43,22 +56,23 @@ def exchanged(snapshots: Snapshots, rows: Tensor, candidates: Tensor) -> Tensor:
     examples = torch.cat([examples, snapshots.phi.mT * (float(examples.norm()) / snapshots.phi.norm())])
     table = torch.linalg.qr(torch.cat([examples[:, pool], examples @ snapshots.psi], 1), mode="r").R
     chosen, trials = torch.searchsorted(pool, rows).tolist(), []
-    for ridge in RIDGES[1:]:
+    movable = (~torch.isin(rows, snapshots.fixed)).nonzero().ravel().tolist()
+    for ridge in RIDGES[1:] if snapshots.noise is None else [snapshots.ridge_of(pool) / size]:
         penalized = torch.cat([table, ridge * size * torch.eye(len(pool), table.shape[1]).to(table)])
-        trial = pool[_swapped(penalized.cpu().numpy(), len(pool), chosen)].sort().values
+        trial = pool[_swapped(penalized.cpu().numpy(), len(pool), chosen, movable)].sort().values
         if start := smooth_start(snapshots, trial, [ridge]):
             trials.append((start.loss, trial))
     return min(trials, key=lambda trial: trial[0], default=(0, rows))[1]
 
 
-def _swapped(table: np.ndarray, count: int, chosen: list[int]) -> list[int]:
+def _swapped(table: np.ndarray, count: int, chosen: list[int], movable: list[int]) -> list[int]:
     """A local optimum of the columns, among the first `count`, that best span the table's later ones."""
     chosen = list(chosen)
     for _ in range(_SWEEPS):
         before = set(chosen)
         basis, triangle = np.linalg.qr(table[:, chosen])
         rest = table - basis @ (basis.T @ table)
-        for place in range(len(chosen)):
+        for place in movable:
             # What only this column adds to the span goes back into the residual.
             own = basis @ scipy.linalg.solve_triangular(triangle, np.eye(len(chosen))[place], trans="T")
             free = rest + np.outer(own, own @ table) / (own @ own)

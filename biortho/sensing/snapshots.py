@@ -1,5 +1,6 @@
 """What every choice of rows shares: the model's training states and their POD modes."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +10,13 @@ from torch import Tensor
 from biortho.models.losses import RVPLoss
 from biortho.models.projae import ProjAE
 from biortho.models.samples import Samples
+from biortho.sensing.noise import loss_under_noise
+from biortho.sensing.probes import Probes, checked_probes
 from biortho.training.engines.base import Problem
 from biortho.training.engines.torch_engine import mean_loss
 
 ROUNDING = 1e-10
-_MOST_SAMPLES, _TRIAL_SAMPLES = 1000, 64
+_MOST_SAMPLES, _TRIAL_SAMPLES, _NOISY_SAMPLES = 1000, 64, 1000
 
 
 class Snapshots:
@@ -25,10 +28,16 @@ class Snapshots:
             bias and, for the RVP loss, the velocities that the reduced model projects.
         error: the norm of the model's reconstruction error over those states.
         rows, dense_loss: the state entries that the model reads, and its validation loss.
+        noise: the standard deviation of each entry's reading, or None. All losses are then taken under it.
+        fixed, allowed: the rows that every choice has, and all that a choice may have.
+        probes: the same, for the ranking by secants.
     """
 
     @torch.no_grad()
-    def __init__(self, model: ProjAE, problem: Problem) -> None:
+    def __init__(
+        self, model: ProjAE, problem: Problem, noise: Tensor | None = None, probes: Probes | None = None
+    ) -> None:
+        self.noise = noise
         self.model, self.problem, self.center = model, problem, model.center.double()
         samples, self._trial = (
             _drawn(problem.training, _MOST_SAMPLES),
@@ -47,6 +56,16 @@ class Snapshots:
 
         rows = torch.arange(model.widths[0]) if model.rows is None else model.rows
         self.rows, self.dense_loss = rows.to(self.center.device), self.validation_loss(model)
+        probes = probes or checked_probes(model.widths[0])
+        self.fixed, free = (torch.from_numpy(part).to(self.rows) for part in (probes.fixed, probes.free))
+        self.allowed = torch.cat([self.fixed, free[torch.isin(free, self.rows)]]).sort().values
+        self.probes = replace(probes, free=np.intersect1d(probes.free, self.rows.cpu()))
+
+    def ridge_of(self, rows: Tensor) -> float:
+        """The ridge that stands in for noise on these rows, in a regression on the states."""
+        return (
+            0.0 if self.noise is None else float(self.noise[rows].square().mean() * len(self.changes)) ** 0.5
+        )
 
     def modes(self, count: int) -> Tensor:
         """Up to `count` leading POD modes, as columns."""
@@ -54,11 +73,16 @@ class Snapshots:
         return modes[:, : min(count, int((values > ROUNDING * values[0]).sum()))]
 
     def validation_loss(self, model: ProjAE) -> float:
-        return _finite(mean_loss(self.problem.loss, model, self.problem.validation))
+        return self._loss(model, self.problem.validation, _NOISY_SAMPLES)
 
     def trial_loss(self, model: ProjAE) -> float:
         """The loss on a few of the validation samples, for trying many models."""
-        return _finite(mean_loss(self.problem.loss, model, self._trial))
+        return self._loss(model, self._trial, 2 * _TRIAL_SAMPLES)
+
+    def _loss(self, model: ProjAE, samples: Samples, draws: int) -> float:
+        if self.noise is None:
+            return _finite(mean_loss(self.problem.loss, model, samples))
+        return _finite(loss_under_noise(self.problem, model, samples, self.noise, draws))
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,10 @@ from biortho.models.projae import ProjAE
 from biortho.models.samples import Samples
 from biortho.optim.proximal import PENALTIES
 from biortho.sensing.path import PenaltyPath, follow_path
-from biortho.sensing.refit import refit
-from biortho.sensing.selection import CHOICES, candidate_rows, choose_rows, exchanged
+from biortho.sensing.placement import Planner
+from biortho.sensing.probes import Probes, checked_probes, per_entry
+from biortho.sensing.refit import BlindRowsError, refit
+from biortho.sensing.selection import CHOICES, candidate_rows, choose_rows, exchanged, secant_rows
 from biortho.sensing.snapshots import Snapshots
 from biortho.training.ensemble import Member, Run, make_problem
 from biortho.training.recipe import Execution, Recipe
@@ -25,7 +27,7 @@ REFIT = Recipe(
     steps=5000, rate=1e-3, outer_rate=0.1, batch_size=64, warmup=0, decay=0.8, betas=(0.95, 0.99), eps=1e-12
 )
 PATH = Recipe(steps=2000, rate=5e-3, batch_size=32, eps=1e-12)
-CANDIDATES = 256
+CANDIDATES, SECANT_SURPLUS = 256, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class SparseResult:
     """A model whose encoder reads only `rows`.
 
     Attributes:
+        model, rows: the refitted `ProjAE`, and the state entries that it reads, in increasing order.
         validation_loss, dense_validation_loss: those of `model`, and of the model it was made from.
         path: that of the penalty, if one chose the rows.
         run: the refit, in the coordinates it trained in.
@@ -54,6 +57,9 @@ def sparsify(
     rows: int | Sequence[int] | Tensor,
     *,
     choice: str = "r12",
+    noise: Any = None,
+    fixed: Any = None,
+    forbidden: Any = None,
     exchange: bool | None = None,
     recipe: Recipe = REFIT,
     path_recipe: Recipe = PATH,
@@ -64,16 +70,28 @@ def sparsify(
     """Choose the rows that a trained model's encoder reads, and refit a copy of it on them.
 
     Args:
-        rows: their number, or the indices themselves, which are then only refitted.
-        choice: a penalty whose path chooses them, "r12", "group-lasso" or "l1"; or "q-deim", "grid"
-            or "random".
-        exchange: whether to swap chosen rows for better candidates before the refit. By default for "r12".
+        model, loss, training, validation: a trained `ProjAE`, which stays as it is, and what `train` took.
+        rows: their number, at least the outer layer's width; or the indices, which are then only refitted.
+        choice: a penalty whose path chooses them, "r12", "group-lasso" or "l1"; or "secant", the rows of
+            `place_sensors`; or "q-deim", "grid" or "random".
+        noise: the readings' standard deviation in the data's units, one number or one for each entry. The
+            path, the refit and the validation losses are then all under it. A second path starts from the
+            secant rows, and the better refit is kept.
+        fixed, forbidden: rows that must be read, and rows that must not, as indices or as a mask (n,).
+        exchange: whether to swap chosen rows for better candidates before the refit. By default for "r12"
+            without noise.
         recipe, path_recipe: those of the refit, and of the training along the path.
         candidates: about how many rows a path starts from, if the state has more.
+        seed: that of the batches and the noise.
+        execution: backend, device, progress bar and checkpoints.
+
+    Raises:
+        InputError: if the samples do not suit the model, or the rows are too few, break a constraint, or
+            cannot see all directions of the outer layer.
     """
     execution = execution or Execution()
-    if choice not in (*PENALTIES, *CHOICES):
-        raise InputError(f"choice must be one of {', '.join(map(repr, PENALTIES + CHOICES))}; got {choice!r}")
+    if choice not in (choices := (*PENALTIES, "secant", *CHOICES)):
+        raise InputError(f"choice must be one of {', '.join(map(repr, choices))}; got {choice!r}")
     if not isinstance(candidates, Integral) or candidates < 1:
         raise InputError(f"candidates must be a positive whole number, got {candidates!r}")
     if path_recipe.optimizer == "lbfgs":
@@ -87,26 +105,67 @@ def sparsify(
         model.widths[1],
         model.widths[0] if model.rows is None or given is not None else len(model.rows),
     )
-    snapshots, path = prepared(model, loss, training, validation, seed), None
+    probes = checked_probes(model.widths[0], fixed, forbidden)
+    snapshots = prepared(model, loss, training, validation, seed, noise, probes)
+
+    def refitted(chosen: Tensor, path: PenaltyPath | None = None) -> SparseResult:
+        result = refit(snapshots, chosen, recipe, seed, execution)
+        return SparseResult(
+            result.model, chosen.cpu(), result.validation_loss, snapshots.dense_loss, path, result.run
+        )
 
     if given is not None:
-        chosen = given.to(snapshots.rows)
-    else:
-        pool = candidate_rows(snapshots, max(candidates, 2 * count))
+        probes.check_choice(given.numpy())
+        return refitted(given.to(snapshots.rows))
+    snapshots.probes.check_count(count)
+
+    def secants(wanted: int) -> Tensor:
+        samples = snapshots.problem.training
+        planner = Planner(
+            model, samples.x, 0.0 if noise is None else noise, scaling="none", q=samples.q, seed=seed
+        )
+        return secant_rows(planner, snapshots, wanted)
+
+    pools = [candidate_rows(snapshots, max(candidates, 2 * count))]
+    if choice in PENALTIES and noise is not None:
+        pools = path_starts(pools[0], secants(SECANT_SURPLUS * count))
+    results = []
+    for pool in pools:
+        path = None
         if choice in PENALTIES:
             path = follow_path(snapshots, pool, choice, [count], path_recipe, seed, execution)
-        chosen = choose_rows(choice, snapshots, count, seed) if path is None else path.rows[count].to(pool)
-        if choice == "r12" if exchange is None else exchange:
-            chosen = exchanged(snapshots, chosen, pool)
-    result = refit(snapshots, chosen, recipe, seed, execution)
-    return SparseResult(
-        result.model, chosen.cpu(), result.validation_loss, snapshots.dense_loss, path, result.run
-    )
+            chosen = path.rows[count].to(pool)
+        else:
+            chosen = secants(count) if choice == "secant" else choose_rows(choice, snapshots, count, seed)
+        if (choice == "r12" and noise is None) if exchange is None else exchange:
+            chosen = exchanged(snapshots, chosen, pools[0])
+        try:
+            results.append(refitted(chosen, path))
+        except BlindRowsError:
+            if pool is pools[-1] and not results:
+                raise
+    return min(results, key=lambda result: result.validation_loss)
 
 
-def prepared(model: ProjAE, loss: Loss, training: Samples, validation: Samples, seed: int = 0) -> Snapshots:
-    """Check the samples against the model, and keep them where the model is."""
-    return Snapshots(model, make_problem([Member(model, seed=seed)], loss, training, validation, Execution()))
+def path_starts(candidates: Tensor, secants: Tensor) -> list[Tensor]:
+    """Under noise, a path starts from all candidates with the secant rows, and one from the latter alone."""
+    return [torch.cat([candidates, secants]).unique(), secants]
+
+
+def prepared(
+    model: ProjAE,
+    loss: Loss,
+    training: Samples,
+    validation: Samples,
+    seed: int = 0,
+    noise: Any = None,
+    probes: Probes | None = None,
+) -> Snapshots:
+    """Check the samples and the noise against the model, and keep them where the model is."""
+    problem = make_problem([Member(model, seed=seed)], loss, training, validation, Execution())
+    if noise is not None:
+        noise = torch.from_numpy(per_entry("noise", noise, model.widths[0])).to(model.center.device)
+    return Snapshots(model, problem, noise, probes)
 
 
 def check_row_count(count: int, width: int, most: int) -> None:

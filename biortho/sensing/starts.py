@@ -51,9 +51,8 @@ def kinked_start(snapshots: Snapshots, rows: Tensor) -> Start | None:
         snapshots.examples[: len(snapshots.changes)],
         _blank(snapshots.model, rows),
     )
-    psi = _ridge_solution(
-        states[:, rows], states @ snapshots.psi, _KINKED_RIDGE * float(states[:, rows].norm())
-    )
+    ridge = max(_KINKED_RIDGE * float(states[:, rows].norm()), snapshots.ridge_of(rows))
+    psi = _ridge_solution(states[:, rows], states @ snapshots.psi, ridge)
     left, values, right = torch.linalg.svd(psi, full_matrices=False)
     psi = left * values.clamp(min=1) @ right
     kinks = torch.linalg.pinv(psi).mT @ (torch.eye(phi.shape[1]).to(phi) - psi.mT @ phi[rows])
