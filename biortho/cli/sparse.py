@@ -1,4 +1,4 @@
-"""`biortho sparse`: sparse encoders by the R₁,₂ penalty, against their rivals."""
+"""`biortho sparse`: sparse encoders by the R₁,₂ penalty and sensors for noisy readings, against rivals."""
 
 import argparse
 from dataclasses import replace
@@ -6,10 +6,11 @@ from pathlib import Path
 
 from biortho.cli.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.cli.reader_options import add_reader_arguments, read_from_arguments
+from biortho.cli.sensor_options import add_sensor_arguments, placing_from_arguments
 from biortho.cli.study_options import add_study_arguments, open_study, positive_integer, positive_number
 from biortho.errors import InputError
 
-HELP = "find an encoder that reads few state entries, for a snapshot file or for Burgers' equation"
+HELP = "find the few state entries worth reading, for a snapshot file or for Burgers' equation"
 _GRID = 8192
 
 
@@ -27,11 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=positive_integer,
         default=24,
         metavar="K",
-        help="state entries that the encoder reads (%(default)s)",
+        help="state entries that the encoder reads, and sensors to place (%(default)s)",
     )
     model.add_argument(
         "--grid", type=positive_integer, metavar="N", help=f"points of Burgers' equation ({_GRID})"
     )
+    add_sensor_arguments(parser)
     training = parser.add_argument_group("training")
     add_method_argument(training)
     training.add_argument(
@@ -63,16 +65,29 @@ def run(args: argparse.Namespace) -> None:
         snapshots = read_from_arguments(args)
         for note in snapshots.notes:
             study.say(note)
-        on_file.run(args.file.name, snapshots, model_options(args), settings, study)
+        on_file.run(
+            args.file.name,
+            snapshots,
+            model_options(args),
+            settings,
+            study,
+            placing_from_arguments(args, snapshots),
+        )
 
 
 def _check_options(args: argparse.Namespace) -> None:
     if args.file is not None:
         if args.grid is not None:
             raise InputError("--grid sets the size of Burgers' equation, and does not go with a FILE.")
+        for name in ("cost", "groups"):
+            if getattr(args, name) is not None and args.noise is None:
+                raise InputError(f"--{name} is for placing sensors, which needs --noise.")
         return
     for_files = argparse.ArgumentParser()
     add_reader_arguments(for_files)
-    for name, default in (vars(for_files.parse_args([])) | {"scaling": "auto", "dtype": None}).items():
+    add_sensor_arguments(for_files)
+    for name, default in (
+        vars(for_files.parse_args([])) | {"scaling": "auto", "dtype": None, "weights": None}
+    ).items():
         if getattr(args, name) != default:
             raise InputError(f"--{name.replace('_', '-')} needs a FILE of snapshots.")

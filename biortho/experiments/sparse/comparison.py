@@ -13,16 +13,19 @@ from torch import Tensor
 from biortho.errors import InputError
 from biortho.models.projae import ProjAE
 from biortho.sensing.path import PenaltyPath, follow_path
+from biortho.sensing.placement import Planner
 from biortho.sensing.refit import BlindRowsError, refit
-from biortho.sensing.selection import candidate_rows, choose_rows, exchanged
+from biortho.sensing.selection import candidate_rows, choose_rows, exchanged, secant_rows
 from biortho.sensing.snapshots import Snapshots
-from biortho.sensing.sparse_encoder import CANDIDATES, PATH
+from biortho.sensing.sparse_encoder import CANDIDATES, PATH, SECANT_SURPLUS, path_starts
 from biortho.training.recipe import Execution, Recipe
 
 DENSE, OURS, PLAIN, Q_DEIM = "dense", "R₁,₂ + exchange", "R₁,₂", "Q-DEIM"
 PENALTY_NAMES = {"r12": PLAIN, "group-lasso": "group lasso", "l1": "ℓ¹"}
 _CHOICE_NAMES = {"q-deim": Q_DEIM, "grid": "coarse grid", "random": "random"}
 METHODS = (OURS, PLAIN, *_CHOICE_NAMES.values(), "group lasso", "ℓ¹")
+FROM_SECANTS, SECANTS = "R₁,₂ from secants", "secants"
+UNDER_NOISE = (*METHODS, FROM_SECANTS, SECANTS)
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,14 @@ class RowComparison:
     entries: dict[tuple[str, int], Entry]
     paths: list[PenaltyPath]
 
+    @property
+    def methods(self) -> list[str]:
+        return list(dict.fromkeys(method for method, _ in self.entries))
+
     def best_penalized(self, count: int) -> Entry:
-        """The R₁,₂ penalty's model, with or without the exchange as the validation loss prefers."""
-        return min((self.entries[name, count] for name in (OURS, PLAIN)), key=lambda e: e.validation_loss)
+        """The one of the R₁,₂ penalty's models that the validation loss prefers."""
+        names = (name for name in (OURS, PLAIN, FROM_SECANTS) if name in self.methods)
+        return min((self.entries[name, count] for name in names), key=lambda entry: entry.validation_loss)
 
     @property
     def chosen(self) -> Entry:
@@ -78,31 +86,39 @@ class RowComparison:
 
 
 def compare_rows(
-    snapshots: Snapshots, path_snapshots: Snapshots, recipe: Recipe, settings: Settings, execution: Execution
+    snapshots: Snapshots,
+    path_snapshots: Snapshots,
+    recipe: Recipe,
+    settings: Settings,
+    execution: Execution,
+    planner: Planner | None = None,
 ) -> RowComparison:
-    """Refit on `snapshots` by `recipe`. The paths train on `path_snapshots`, whose loss may be cheaper."""
-    (n, width, *_), seed = snapshots.model.widths, settings.seed
-    counts = sorted({width, (width + settings.rows) // 2, settings.rows, min(n, 3 * settings.rows // 2)})
-    pool, quiet = (
-        candidate_rows(snapshots, max(CANDIDATES, 2 * counts[-1])),
-        replace(execution, progress=False),
-    )
+    """Refit on `snapshots` by `recipe`. The paths train on `path_snapshots`, whose loss may be cheaper.
+
+    With a `planner`, the secant rows join in: as a choice, and as the start of a path.
+    """
+    seed, quiet = settings.seed, replace(execution, progress=False)
+    fewest = max(snapshots.model.widths[1], len(snapshots.fixed))
+    most = min(len(snapshots.allowed), 3 * settings.rows // 2)
+    counts = sorted({fewest, (fewest + settings.rows) // 2, settings.rows, most})
+    pool, secants = candidate_rows(snapshots, max(CANDIDATES, 2 * most)), None
+    if planner is not None:
+        pool, secants = path_starts(
+            pool, secant_rows(planner, snapshots, max(SECANT_SURPLUS * settings.rows, most))
+        )
 
     walk = partial(
-        follow_path,
-        path_snapshots,
-        pool,
-        counts=counts,
-        recipe=settings.scaled(PATH),
-        seed=seed,
-        execution=quiet,
+        follow_path, path_snapshots, counts=counts, recipe=settings.scaled(PATH), seed=seed, execution=quiet
     )
-    paths = in_threads([partial(walk, penalty) for penalty in PENALTY_NAMES], execution, "penalty paths")
-    choices = {(PENALTY_NAMES[path.penalty], count): path.rows[count] for path in paths for count in counts}
+    walks = {name: partial(walk, pool, penalty) for penalty, name in PENALTY_NAMES.items()}
+    if secants is not None:
+        walks[FROM_SECANTS] = partial(walk, secants, "r12")
+    paths = dict(zip(walks, in_threads(list(walks.values()), execution, "penalty paths"), strict=True))
+    choices = {(name, count): path.rows[count] for name, path in paths.items() for count in counts}
     for count in counts:
         choices[OURS, count] = exchanged(snapshots, choices[PLAIN, count], pool)
         choices |= {
-            (name, count): choose_rows(key, snapshots, count, seed) for key, name in _CHOICE_NAMES.items()
+            (name, count): rows for name, rows in untrained_choices(snapshots, count, seed, planner).items()
         }
 
     def entry(method: str, rows: Tensor) -> Entry:
@@ -112,10 +128,24 @@ def compare_rows(
             return Entry(method, rows, failure=str(error))
         return Entry(method, rows, result.model, result.validation_loss, result.run.failure)
 
-    keys = [(method, count) for method in METHODS for count in counts]
+    keys = [(method, count) for method in (METHODS if planner is None else UNDER_NOISE) for count in counts]
     jobs = [partial(entry, DENSE, snapshots.rows), *(partial(entry, key[0], choices[key]) for key in keys)]
     dense, *entries = in_threads(jobs, execution, "refits")
-    return RowComparison(settings.rows, counts, dense, dict(zip(keys, entries, strict=True)), paths)
+    return RowComparison(
+        settings.rows,
+        counts,
+        dense,
+        dict(zip(keys, entries, strict=True)),
+        [paths[name] for name in PENALTY_NAMES.values()],
+    )
+
+
+def untrained_choices(
+    snapshots: Snapshots, count: int, seed: int, planner: Planner | None
+) -> dict[str, Tensor]:
+    """The rows of the methods that need no path, and so can be fewer than the outer layer is wide."""
+    choices = {name: choose_rows(key, snapshots, count, seed) for key, name in _CHOICE_NAMES.items()}
+    return choices if planner is None else choices | {SECANTS: secant_rows(planner, snapshots, count)}
 
 
 def in_threads(jobs: Sequence[Callable[[], Any]], execution: Execution, label: str) -> list[Any]:

@@ -1,11 +1,16 @@
 """The study on a user's snapshots, which measures reconstructions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from biortho.data.weights import Weights
 from biortho.experiments.report import Report
-from biortho.experiments.sparse import figures, summary
+from biortho.experiments.sparse import figures, sensor_summary, summary
 from biortho.experiments.sparse.comparison import Settings, compare_rows
+from biortho.experiments.sparse.under_noise import NoisyStudy, Placing
 from biortho.experiments.study import Study
 from biortho.fitting import plan
 from biortho.fitting.lifting import lifted, truncation
@@ -15,15 +20,28 @@ from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
 from biortho.models.losses import ReconstructionLoss
 from biortho.models.projae import ProjAE
+from biortho.sensing import snapshots as sensing
+from biortho.sensing.basis import volumes_of
+from biortho.sensing.probes import Probes
 from biortho.sensing.sparse_encoder import REFIT, check_row_count, prepared
 from biortho.training.recipe import Execution
 
 _MEASURES = {"reconstruction": "held-out error"}
+_NOISY_MEASURES = {"noisy": "held-out error under noise", "reconstruction": "held-out error without noise"}
 
 
-def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Settings, study: Study) -> None:
+def run(
+    name: str,
+    snapshots: Snapshots,
+    options: dict[str, Any],
+    settings: Settings,
+    study: Study,
+    placing: Placing | None = None,
+) -> None:
     """`options` are those of `prepare`."""
-    task = prepare(snapshots.values, **options)
+    placing = placing or Placing()
+    task = prepare(snapshots, **options)
+    probes = placing.checked_rows(task.widths[0], settings.rows)
     outer = task.widths[1]
     if not task.widths_stated:
         task = replace(task, widths=summary.narrowed(task.widths, settings.rows))
@@ -36,29 +54,64 @@ def run(name: str, snapshots: Snapshots, options: dict[str, Any], settings: Sett
         notes.append(f"To suit {settings.rows} rows, the dense model too is narrower than fit's {outer}.")
     study.say(" ".join(notes))
 
-    # Rows are entries of the scaled states, not of their POD coordinates.
-    whole = replace(task, compressed=False)
-    dense = _dense_model(task, settings, study.execution)
-    shared = prepared(dense, ReconstructionLoss(), whole.training, whole.validation)
-    comparison = compare_rows(shared, shared, REFIT, settings, study.execution)
+    dense = dense_model(task, settings, study.execution)
+    shared, lift = scaled_problem(task, dense, placing.noise, probes)
+    noisy = (
+        None
+        if placing.noise is None
+        else NoisyStudy(task, lift(dense), placing, options["scaling"], settings.seed)
+    )
+    comparison = compare_rows(shared, shared, REFIT, settings, study.execution, noisy and noisy.planner)
     for entry in (comparison.dense, *comparison.entries.values()):
-        entry.model = entry.model and whole.lift(entry.model)
-    comparison.measure(lambda model: {"reconstruction": task.errors(model).held_out})
+        entry.model = entry.model and lift(entry.model)
+
+    def errors(model: ProjAE) -> dict[str, float]:
+        return {"reconstruction": task.errors(model).held_out} | (
+            noisy.encoder_errors(model) if noisy else {}
+        )
+
+    comparison.measure(errors)
     pod = task.errors(task.pod()).held_out
 
     page = Report(f"biortho sparse: {name}")
     page.text(" ".join([*snapshots.notes, *notes]))
-    results = summary.describe(page, comparison, _MEASURES, snapshots.values[task.split.held_out])
+    field, measures, results = figures.Field.of_snapshots(snapshots), _MEASURES, {}
+    if noisy is not None:
+        study.say("Placing sensors, and estimating from every choice of rows.")
+        found = noisy.run(comparison, shared)
+        measures, results = _NOISY_MEASURES, sensor_summary.describe(page, found, comparison, field)
+        study.save_model("sensors", found.sensors)
+        page.heading("Encoders that read few entries")
+    results |= summary.describe(page, comparison, measures, snapshots.values[task.split.held_out])
     page.finding(
-        f"POD reads all {task.widths[0]:,} entries. At this latent size its held-out error is {pod:.3g}."
+        f"POD reads all {task.widths[0]:,} entries{', without noise' * bool(noisy)}. "
+        f"At this latent size its held-out error is {pod:.3g}."
     )
-    summary.draw(page, comparison, _MEASURES, figures.Field.of_snapshots(snapshots))
+    summary.draw(page, comparison, measures, field)
     study.save_model("sparse", comparison.chosen.model)
     study.save_model("dense", comparison.dense.model)
     study.finish({**results, "pod_error": pod, "split": task.split._asdict()}, page)
 
 
-def _dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
+def scaled_problem(
+    task: Task, dense: ProjAE, noise: Any, probes: Probes | None = None
+) -> tuple[sensing.Snapshots, Callable[[ProjAE], ProjAE]]:
+    """What encoders of the scaled states train on, and the map that takes one to the data's units."""
+    whole = _of_entries(task)
+    if noise is not None:
+        noise = noise * np.sqrt(volumes_of(task.scaling)) / task.scaling.unit
+    return prepared(
+        dense, ReconstructionLoss(), whole.training, whole.validation, 0, noise, probes
+    ), whole.lift
+
+
+def _of_entries(task: Task) -> Task:
+    """Rows are entries of the scaled states. POD coordinates would mix them, and so would a mass matrix."""
+    weights = task.scaling.weights and Weights(task.scaling.weights.diagonal)
+    return replace(task, compressed=False, scaling=replace(task.scaling, weights=weights))
+
+
+def dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
     """What `fit` finds, as a model of the scaled states."""
     steps = settings.scaled(plan.choose_recipe()).steps
     defaults: dict[str, Any] = {"optimizer": "adam", "count": MEMBERS, "rate": None, "batch_size": None}
@@ -69,4 +122,9 @@ def _dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE
         model = truncation((task.widths[1], *task.widths[1:]), settings.method, task.dtype)
     else:
         model = result.runs[result.chosen].model
-    return lifted(model, task.modes.basis[:, : model.widths[0]])
+    basis = task.modes.basis[:, : model.widths[0]]
+    if task.scaling.weights is None:
+        return lifted(model, basis)
+    # A model of the states, with its entries in units of 1 / √volume.
+    root = np.sqrt(task.scaling.weights.diagonal)
+    return lifted(model, basis, replace(task.scaling, center=0 * root, unit=root))

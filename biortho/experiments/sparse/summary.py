@@ -10,7 +10,7 @@ import torch
 from biortho._moved import old_keywords
 from biortho.experiments.report import Report
 from biortho.experiments.sparse import figures
-from biortho.experiments.sparse.comparison import METHODS, PENALTY_NAMES, Q_DEIM, Entry, RowComparison
+from biortho.experiments.sparse.comparison import PENALTY_NAMES, Q_DEIM, Entry, RowComparison
 from biortho.fitting.accuracy import round_trip_error
 
 # Another seed moves an error by about this much.
@@ -35,7 +35,7 @@ def describe(
     for measure, title in measures.items():
         rows = [
             [name, *(_cell(comparison.entries[name, count], measure) for count in comparison.counts)]
-            for name in METHODS
+            for name in comparison.methods
         ]
         rows.append([f"dense, all {n:,} rows", *[_cell(comparison.dense, measure)] * len(comparison.counts)])
         header = ["", *(f"{count} rows" for count in comparison.counts)]

@@ -1,0 +1,64 @@
+"""`biortho estimate`: the states behind a file of sensor readings."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from biortho.cli.apply_options import add_apply_arguments, output_file, say
+from biortho.cli.reader_options import read_from_arguments
+from biortho.errors import InputError
+
+HELP = "turn a file of sensor readings into states, with saved sensors"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_apply_arguments(
+        parser, "the readings, with a column for each sensor and gaps where one failed", "estimated"
+    )
+    parser.add_argument("--std", type=Path, metavar="PATH", help="also write each entry's standard deviation")
+
+
+def run(args: argparse.Namespace) -> None:
+    target = output_file(args, "estimated")
+    if args.std is not None:
+        _check_second_output(args, target)
+
+    import numpy as np
+
+    from biortho.io.readings import readings_of, states_like
+    from biortho.io.sensor_files import load_sensors
+    from biortho.io.writing import write_states
+    from biortho.sensing.probes import listed
+
+    sensors = load_sensors(args.model)
+    table = read_from_arguments(args, state_size=len(sensors.rows), keep_gaps=True)
+    readings, notes = readings_of(sensors, table, args.by_position)
+    for note in (*table.notes, *notes):
+        say(args, note)
+    *arrays, flags = sensors.estimate(readings, return_std=args.std is not None, return_flags=True)
+    like = states_like(sensors, table, arrays[0])
+    for path, array in zip((target, args.std), arrays, strict=False):
+        write_states(path, array, like, table.times, table.trajectory_lengths)
+
+    if failed := int(np.isnan(readings).sum()):
+        say(
+            args,
+            f"{failed:,} of the {readings.size:,} readings are missing, and were taken as failed sensors.",
+        )
+    if flags.any():
+        print(
+            f"biortho estimate: warning: no state of the model explains {flags.sum():,} of {len(flags):,} "
+            "sets of readings, so their estimates may be far off. Counted from 1, they are: "
+            f"{listed(np.flatnonzero(flags) + 1)}.",
+            file=sys.stderr,
+        )
+    say(args, f"Wrote {len(flags):,} states to {target}")
+
+
+def _check_second_output(args: argparse.Namespace, first: Path) -> None:
+    if args.std.resolve() == first.resolve():
+        raise InputError(f"--std and --out are both {first}. Name two files.")
+    try:
+        output_file(argparse.Namespace(**vars(args) | {"out": args.std}), "std")
+    except InputError as error:
+        raise InputError(str(error).replace("--out", "--std")) from None
