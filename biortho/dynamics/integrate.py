@@ -155,17 +155,23 @@ def simulate(
     return Trajectories(times, x, stages[:, ::2].clone(), labels, stages[:, 1::2].clone())
 
 
-def as_real(values: Any, name: str) -> Tensor:
-    """A finite floating-point tensor. Python numbers and integers become float64."""
+def as_numbers(values: Any, name: str) -> Tensor:
+    """A finite floating-point or complex tensor. Python numbers and integers become float64."""
     try:
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
-    if tensor.is_complex():
-        raise InputError(f"{name} is complex; put real and imaginary parts side by side.")
     if not tensor.isfinite().all():
         raise InputError(f"{name} contains NaN or infinity.")
-    return tensor if tensor.is_floating_point() else tensor.double()
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+
+
+def as_real(values: Any, name: str) -> Tensor:
+    """`as_numbers`, for values that must not be complex."""
+    tensor = as_numbers(values, name)
+    if tensor.is_complex():
+        raise InputError(f"{name} is complex; put real and imaginary parts side by side.")
+    return tensor
 
 
 def as_batch(values: Tensor | ArrayLike, name: str) -> Tensor:

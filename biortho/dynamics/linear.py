@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from biortho.dynamics.integrate import Trajectories, as_real, simulate
+from biortho.dynamics.integrate import Trajectories, as_numbers, as_real, simulate
 from biortho.dynamics.polynomial import Polynomial
 from biortho.dynamics.system import System
 from biortho.errors import InputError
@@ -17,7 +17,9 @@ _MOST_TERMS = 10_000
 
 
 class LinearSystem(System):
-    """dx/dt = Ax + Bu, y = Cx. The matrices may be sparse, and are kept dense in float64.
+    """dx/dt = Ax + Bu, y = Cx. The matrices may be sparse, and are kept dense in double precision.
+
+    A complex system serves the linear baselines and the frequency response. Simulation needs a real one.
 
     Args:
         a: A, of shape (n, n).
@@ -25,7 +27,7 @@ class LinearSystem(System):
         c: C, of shape (outputs, n), or its one row (n,). Without it the output is the state.
 
     Raises:
-        InputError: if the shapes do not agree, or an entry is complex or not finite.
+        InputError: if the shapes do not agree, or an entry is not finite.
     """
 
     def __init__(self, a: Any, b: Any = None, c: Any = None) -> None:
@@ -41,16 +43,17 @@ class LinearSystem(System):
             raise InputError(f"B must have {n} rows, as A does; got shape {tuple(self.b.shape)}.")
         if self.c.ndim != 2 or self.c.shape[1] != n:
             raise InputError(f"C must have {n} columns, as A does; got shape {tuple(self.c.shape)}.")
+        self.a, self.b, self.c = _alike(self.a, self.b, self.c)
         self._observes_state = c is None
 
     def f(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """Ax + Bu at states x (..., n) and inputs u (..., m). No input means zero input."""
-        drift = x @ self.a.to(x).mT
-        return drift if u is None else drift + u @ self.b.to(x).mT
+        drift = x @ _like(self.a, x).mT
+        return drift if u is None else drift + u @ _like(self.b, x).mT
 
     def g(self, x: Tensor) -> Tensor:
         """The outputs Cx (..., outputs) at states x (..., n)."""
-        return x if self._observes_state else x @ self.c.to(x).mT
+        return x if self._observes_state else x @ _like(self.c, x).mT
 
     @property
     def observes_state(self) -> bool:
@@ -59,7 +62,7 @@ class LinearSystem(System):
     def polynomial(self) -> Polynomial | None:
         """The nonzero entries of A and B as terms, or None if a matrix product is faster."""
         matrix = torch.cat([self.a, self.b], dim=1)
-        if type(self).f is not LinearSystem.f or matrix.count_nonzero() > _MOST_TERMS:
+        if type(self).f is not LinearSystem.f or matrix.is_complex() or matrix.count_nonzero() > _MOST_TERMS:
             return None
         terms = ((i, float(matrix[i, j]), [j]) for i, j in matrix.nonzero().tolist())
         return Polynomial.from_terms(len(self.a), self.b.shape[1], terms)
@@ -98,7 +101,7 @@ class LinearSystem(System):
         """The Petrov-Galerkin model (ΨᵀAΦ, ΨᵀB, CΦ).
 
         Args:
-            phi, psi: matrices (n, r) with ΨᵀΦ = I.
+            phi, psi: matrices (n, r) with ΨᵀΦ = I. For complex ones, ᵀ is the conjugate transpose.
 
         Returns:
             A system with r states, and the same inputs and outputs.
@@ -111,7 +114,8 @@ class LinearSystem(System):
             raise InputError(
                 f"Φ and Ψ need shape ({len(self.a)}, r), got {tuple(phi.shape)} and {tuple(psi.shape)}."
             )
-        return LinearSystem(psi.mT @ self.a @ phi, psi.mT @ self.b, self.c @ phi)
+        a, b, c, phi, psi = _alike(self.a, self.b, self.c, phi, psi)
+        return LinearSystem(psi.mH @ a @ phi, psi.mH @ b, c @ phi)
 
 
 def _dense(matrix: Any, name: str) -> Tensor:
@@ -119,4 +123,19 @@ def _dense(matrix: Any, name: str) -> Tensor:
         matrix = matrix.toarray()
     elif isinstance(matrix, Tensor):
         matrix = matrix.detach().to_dense()
-    return as_real(matrix, name).to("cpu", torch.float64, copy=True)
+    tensor = as_numbers(matrix, name)
+    return tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float64), copy=True)
+
+
+def _alike(*matrices: Tensor) -> list[Tensor]:
+    """All complex, if one is."""
+    dtype = torch.complex128 if any(matrix.is_complex() for matrix in matrices) else torch.float64
+    return [matrix.to(dtype) for matrix in matrices]
+
+
+def _like(matrix: Tensor, x: Tensor) -> Tensor:
+    if matrix.is_complex() and not x.is_complex():
+        raise InputError(
+            "The system is complex and the state real; put real and imaginary parts side by side."
+        )
+    return matrix.to(x)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from biortho.errors import InputError
+
 # A NumPy array or a torch tensor.
 Array = Any
 _TERMS_PER_SUM = 4096
@@ -32,7 +34,7 @@ def hermitian(matrix: Array) -> Array:
 
 def squares(array: Array) -> Array:
     """The squared magnitude of each entry."""
-    return array.real**2 + array.imag**2 if is_complex(array) else array * array
+    return array.real**2 + array.imag**2 if is_complex(array) else array**2
 
 
 def everywhere(condition: Array) -> bool:
@@ -71,6 +73,22 @@ def cast(array: Array, dtype: Any) -> Array:
     if array.dtype == dtype:
         return array
     return array.to(dtype) if isinstance(array, torch.Tensor) else array.astype(dtype)
+
+
+def without_loss(values: Any, dtype: torch.dtype, name: str) -> torch.Tensor:
+    """The values as a tensor of this type. Unlike torch, it refuses to drop an imaginary part."""
+    tensor = values
+    if not isinstance(values, torch.Tensor):
+        wide = torch.complex128 if dtype.is_complex or np.iscomplexobj(values) else torch.float64
+        tensor = torch.as_tensor(values, dtype=wide)
+    if tensor.is_complex() and not dtype.is_complex:
+        if tensor.imag.any():
+            raise InputError(
+                f"{name} has an imaginary part, which {dtype} would drop. Give a layer or a LinearProjection "
+                "a complex dtype; for other models, put real and imaginary parts side by side"
+            )
+        tensor = tensor.real
+    return tensor.to(dtype)
 
 
 def at_least_single(array: Array) -> Array:

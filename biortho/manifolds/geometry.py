@@ -122,7 +122,7 @@ class Geometry:
                 )
             if vector.dtype != point.dtype and is_complex(vector) and not is_complex(point):
                 raise InputError(
-                    "the point is real, but the vector is complex: give the point a complex dtype"
+                    "the point is real, but another argument is complex: give the point a complex dtype"
                 )
 
     def confine(self, first: Array, second: Array) -> tuple[Array, Array]:

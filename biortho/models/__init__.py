@@ -1,5 +1,6 @@
 """Autoencoders, their layers and their losses."""
 
+from biortho.models.frozen import freeze
 from biortho.models.initialization import initialize_from_data
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.linear import LinearProjection
@@ -17,6 +18,7 @@ __all__ = [
     "ReconstructionLoss",
     "Samples",
     "StandAE",
+    "freeze",
     "frobenius_penalty",
     "initialize_from_data",
     "overparam_penalty",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,11 +40,22 @@ class Hyperbola:
     def inverse(self) -> "Hyperbola":
         return replace(self, gain=-self.gain)
 
+    def constants(self) -> tuple[Any, ...]:
+        """The arguments of `hyperbola` after x."""
+        return self.gain, self.shift, self.slope, self.spread, math.hypot(1, self.shift)
+
     def __call__(self, x: Tensor, v: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        w = self.gain * x - self.shift
-        root = torch.sqrt(w * w + 1)
-        y = x * (self.slope + self.spread * (w - self.shift) / (root + math.hypot(1, self.shift)))
+        y, w, root = hyperbola(x, *self.constants())
         return y, None if v is None else v * (self.slope + self.spread * w / root)
+
+
+def hyperbola(
+    x: Tensor, gain: Tensor, shift: Tensor, slope: Tensor, spread: Tensor, root_at_zero: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """σ(x), w and √(1 + w²), in a form that TorchScript compiles."""
+    w = gain * x - shift
+    root = torch.sqrt(w * w + 1)
+    return x * (slope + spread * (w - shift) / (root + root_at_zero)), w, root
 
 
 def gelu(x: Tensor, v: Tensor | None = None) -> tuple[Tensor, Tensor | None]:

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from biortho.data.layout import StateLayout
 from biortho.errors import InputError
+from biortho.manifolds.arrays import without_loss
+from biortho.models.frozen import Freezable, Step, run
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps
 
 
-class Autoencoder(nn.Module, ABC):
+class Autoencoder(Freezable, ABC):
     """A model in the data's units, whose layers see (x − center) / scale.
 
     Methods take tensors or arrays of shape (..., size), and `q` where the model depends on parameters.
@@ -26,6 +28,7 @@ class Autoencoder(nn.Module, ABC):
     scale: Tensor
     layout: StateLayout | None = None
     parameter_size = 0
+    _takes_complex = False
 
     def __init__(
         self, widths: Sequence[int], dtype: torch.dtype | None, device: torch.device | str | None
@@ -34,6 +37,7 @@ class Autoencoder(nn.Module, ABC):
         self.widths = checked_widths(widths)
         self.register_buffer("center", torch.zeros(self.widths[0], dtype=dtype, device=device))
         self.register_buffer("scale", torch.ones((), dtype=dtype, device=device))
+        self._require_dtype()
 
     @property
     def dtype(self) -> torch.dtype:
@@ -42,20 +46,45 @@ class Autoencoder(nn.Module, ABC):
     @abstractmethod
     def _normalized_maps(self, q: Tensor | None) -> Maps: ...
 
+    def _in_units(self, steps: list[Step]) -> list[Step]:
+        """The steps for states x, where these take (x − center) / scale."""
+        self._require_dtype()
+        normalize = [("encode", "add", -self._origin()), ("encode", "scale", 1 / self.scale)]
+        return [*normalize, *steps, ("decode", "scale", self.scale), ("decode", "add", self._origin())]
+
+    def _require_dtype(self) -> None:
+        if self.center.is_complex() and not self._takes_complex:
+            raise InputError(
+                f"a {type(self).__name__} must be real, but has dtype {self.dtype}: put real and imaginary "
+                "parts side by side, or use a LinearProjection"
+            )
+
     def _origin(self) -> Tensor:
         return self.center
 
     def maps(self, q: Tensor | None = None) -> Maps:
         """Encoder and decoder at the present weights, for repeated use."""
+        self._require_dtype()
         return self._normalized_maps(self._checked_parameters(q)).in_units(self._origin(), self.scale)
 
+    @torch.jit.export
     def encode(self, x: Tensor, q: Tensor | None = None) -> Tensor:
+        """States (..., n) to latent vectors (..., r)."""
+        if torch.jit.is_scripting():
+            return run(self._snapshot, "encode", x, q)
         return self.maps(q).encode(x)
 
+    @torch.jit.export
     def decode(self, z: Tensor, q: Tensor | None = None) -> Tensor:
+        """Latent vectors (..., r) to states (..., n)."""
+        if torch.jit.is_scripting():
+            return run(self._snapshot, "decode", z, q)
         return self.maps(q).decode(z)
 
     def forward(self, x: Tensor, q: Tensor | None = None) -> Tensor:
+        """The reconstruction `decode(encode(x))`."""
+        if torch.jit.is_scripting():
+            return self.decode(self.encode(x, q), q)
         return self.maps(q).project(x)
 
     def encode_tangent(self, x: Tensor, v: Tensor, q: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -75,7 +104,7 @@ class Autoencoder(nn.Module, ABC):
             return None
         if q is None:
             raise InputError(f"this model needs parameters q of shape (..., {self.parameter_size})")
-        q = torch.as_tensor(q, dtype=self.dtype, device=self.center.device)
+        q = without_loss(q, self.dtype, "q").to(self.center.device)
         if q.shape[-1:] != (self.parameter_size,):
             raise InputError(f"q must have shape (..., {self.parameter_size}), got {tuple(q.shape)}")
         return q

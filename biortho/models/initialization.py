@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from biortho.errors import InputError
+from biortho.manifolds.arrays import without_loss
 from biortho.manifolds.subspaces import NullSpace
 from biortho.models.autoencoder import biorthogonal_layers, seeded
 from biortho.models.projae import ProjAE, supported_on
@@ -17,13 +18,18 @@ def initialize_from_data(
     """Centre and scale `model` on the states x, start each layer from the SVD of its input, and return it.
 
     Args:
+        model: is changed in place.
+        x: real states, (samples, n).
         outer: a pair (Φ, Ψ), such as that of CoBRAS, for the outer layer in place of the SVD.
         seed: rotates each inner layer within its leading subspace, so that the members of an
             ensemble start apart. Without it the start is the plain SVD.
+
+    Raises:
+        InputError: if x or `outer` has another shape, or is complex or not finite.
     """
     x = torch.as_tensor(x)
     Samples(x).check(model.widths[0])
-    x = x.to(model.center.device, torch.float64)
+    x = without_loss(x, torch.float64, "the data").to(model.center.device)
     # With an equilibrium all biases stay zero, which sends it to z = 0 as the constraint demands.
     centred = model.equilibrium is None
     center = x.mean(0) if model.equilibrium is None else model.equilibrium.to(x)
@@ -62,7 +68,7 @@ def _outer_pair(
     if outer is None:
         phi = psi = _leading_directions(x, model.widths[1], model.null_space, generator)
     else:
-        phi, psi = (torch.as_tensor(matrix).to(x) for matrix in outer)
+        phi, psi = (without_loss(matrix, x.dtype, "the outer pair").to(x) for matrix in outer)
         if not phi.shape == psi.shape == model.widths[:2]:
             raise InputError(
                 f"the outer pair must be two matrices of shape {model.widths[:2]}, "

@@ -4,12 +4,25 @@ import torch
 from torch import Tensor
 
 from biortho.models.autoencoder import Autoencoder, seeded
+from biortho.models.frozen import Step
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps, multiply_then_shift, shift_then_multiply
 
 
 class LinearProjection(Autoencoder):
-    """P = ΦΨᵀ from n states to r, with no activation and no bias. It takes the same losses and ROMs."""
+    """P = ΦΨᵀ from n states to r, with no activation and no bias. It takes the same losses and ROMs.
+
+    Args:
+        n, r: the state size and the latent size, with n ≥ r ≥ 1.
+        method: "retraction" or "overparam", as for `ProjAE`.
+        seed: fixes the random orthogonal start, and leaves torch's generator alone.
+        dtype, device: of the pair. With a complex dtype, P = ΦΨᴴ and states may be complex.
+
+    Raises:
+        InputError: if r exceeds n, or the method is unknown.
+    """
+
+    _takes_complex = True
 
     def __init__(
         self,
@@ -29,17 +42,30 @@ class LinearProjection(Autoencoder):
 
     @classmethod
     def from_pair(cls, phi: Tensor, psi: Tensor, method: str = "retraction") -> "LinearProjection":
-        """The projection onto the range of Φ along the null space of Ψᵀ."""
+        """The projection onto the range of Φ along the null space of Ψᵀ.
+
+        Args:
+            phi, psi: shape (n, r), real or complex. They need not be biorthogonal yet.
+            method: "retraction" or "overparam".
+
+        Raises:
+            SingularError: if ΨᵀΦ cannot be inverted.
+        """
         phi, psi = torch.as_tensor(phi), torch.as_tensor(psi)
+        dtype = torch.promote_types(phi.dtype, psi.dtype) if psi.is_complex() else phi.dtype
         n, r = phi.shape
-        model = cls(n, r, method, seed=0, dtype=phi.dtype, device=phi.device)
+        model = cls(n, r, method, seed=0, dtype=dtype, device=phi.device)
         model.layer.set_pair(phi, psi)
         return model
 
     def pair(self) -> tuple[Tensor, Tensor]:
+        """(Φ, Ψ), each of shape (n, r)."""
         return self.layer.pair()
+
+    def _steps(self) -> list[Step]:
+        return self._in_units(self.layer._steps())
 
     def _normalized_maps(self, q: Tensor | None) -> Maps:
         phi, psi = self.pair()
         zero = phi.new_zeros(())
-        return Maps([shift_then_multiply(zero, psi)], [multiply_then_shift(phi.mT, zero)], *phi.shape)
+        return Maps([shift_then_multiply(zero, psi.conj())], [multiply_then_shift(phi.T, zero)], *phi.shape)

@@ -16,6 +16,7 @@ from biortho.dynamics.gradients import sample_gradients
 from biortho.dynamics.integrate import Trajectories
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.manifolds.arrays import squares
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers
 from biortho.models.samples import Samples
 
@@ -24,12 +25,13 @@ Loss = Callable[[Autoencoder, Samples], Tensor]
 
 @dataclass(frozen=True)
 class ReconstructionLoss:
-    """The mean of ‖x − P(x)‖²."""
+    """The mean of ‖x − P(x)‖². Like every loss it is called as `loss(model, samples)`, and gives a scalar."""
 
     def __call__(self, model: Autoencoder, samples: Samples) -> Tensor:
         return _mean_square(samples.x - model.maps(samples.q).project(samples.x), samples.weight)
 
     def samples(self, trajectories: Trajectories) -> Samples:
+        """Every snapshot of every trajectory, with its parameters q."""
         return Samples(trajectories.x.flatten(0, 1), q=_parameters_per_sample(trajectories))
 
 
@@ -38,9 +40,13 @@ class RVPLoss:
     """Reconstruction and velocity projection: ‖g(x) − g(Px)‖² + γ w(t) ‖dP(x) ẋ − dP(Px) f(Px, u)‖².
 
     Attributes:
+        system: gives f and g.
         gamma: the weight of the velocity term; for outputs y = Cx, the paper's bound wants ‖C‖².
         lipschitz: the L in w(t), which may be zero. The default is one over the trajectories' duration.
         relative: divide each trajectory's two terms by its mean ‖y‖² and mean ‖ẋ‖².
+
+    Raises:
+        InputError: if `gamma` or `lipschitz` is negative; from a call, if the samples have no velocities.
     """
 
     system: System
@@ -97,6 +103,10 @@ class GAPLoss:
         system: needed only to make samples.
         horizon: how many time steps ahead the outputs are read, the paper's L.
         draws: adjoint runs per trajectory, the paper's s_g.
+        seed: fixes the times and directions of those runs.
+
+    Raises:
+        InputError: from a call, if the samples have no gradients; from `samples`, without a system.
     """
 
     system: System | None = None
@@ -108,9 +118,10 @@ class GAPLoss:
         if samples.gradient is None:
             raise InputError("the GAP loss needs gradients: make the samples with its `samples` method")
         error = samples.x - model.maps(samples.q).project(samples.x)
-        return _mean_square((samples.gradient * error).sum(-1, keepdim=True), samples.weight)
+        return _mean_square((samples.gradient.conj() * error).sum(-1, keepdim=True), samples.weight)
 
     def samples(self, trajectories: Trajectories) -> Samples:
+        """States of the trajectories, each with a gradient from the system's adjoint and its weight."""
         if self.system is None:
             raise InputError("gradient samples come from a system's adjoint: use GAPLoss(system)")
         drawn = sample_gradients(self.system, trajectories, self.horizon, self.draws, self.seed)
@@ -128,7 +139,7 @@ def rvp_weight(t: Tensor, duration: float, lipschitz: float) -> Tensor:
 def frobenius_penalty(model: nn.Module) -> Tensor:
     """The sum of ‖Φ‖² + ‖Ψ‖² over the layers. It is least where each Φ = Ψ is orthonormal."""
     matrices = (matrix for layer in biorthogonal_layers(model) for matrix in layer.pair())
-    return sum((matrix.square().sum() for matrix in matrices), torch.zeros(()))
+    return sum((squares(matrix).sum() for matrix in matrices), torch.zeros(()))
 
 
 def overparam_penalty(model: nn.Module) -> Tensor:
@@ -138,8 +149,8 @@ def overparam_penalty(model: nn.Module) -> Tensor:
 
 
 def _mean_square(error: Tensor, weight: Tensor | None) -> Tensor:
-    squares = error.square().sum(-1)
-    return (squares if weight is None else weight * squares).mean()
+    sizes = squares(error).sum(-1)
+    return (sizes if weight is None else weight * sizes).mean()
 
 
 def _mean_size(signal: Tensor, quadrature: Tensor, name: str) -> Tensor:

@@ -86,6 +86,6 @@ class Maps:
             raise InputError(f"a {name} must be an array of numbers, got {type(values).__name__}") from None
         if x.shape[-1:] != (size,):
             raise InputError(f"a {name} of this model has shape (..., {size}), got {tuple(x.shape)}")
-        if x.is_complex():
+        if x.is_complex() and not (self.like is not None and self.like.is_complex()):
             raise InputError(f"a {name} must be real: put real and imaginary parts side by side")
         return x if self.like is None else x.to(self.like)

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from biortho.errors import InputError
+from biortho.manifolds.arrays import without_loss
 from biortho.manifolds.subspaces import NullSpace, RowSupport
 from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
+from biortho.models.frozen import Step
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps, Stage, multiply_then_shift, shift_then_multiply
 
@@ -33,6 +35,10 @@ class ProjAE(Autoencoder):
         parameter_size: the length of a parameter vector q, on which the biases depend linearly.
         rows: the only state entries that the encoder reads.
         seed: gives the same start for both methods, and leaves torch's generator alone.
+        dtype, device: of the parameters. The dtype must be real.
+
+    Raises:
+        InputError: if the widths grow, an option does not fit them, or the equilibrium breaks the constraint.
     """
 
     def __init__(
@@ -92,7 +98,7 @@ class ProjAE(Autoencoder):
         return cast(BiorthogonalLinear, self.layers[0])
 
     def outer_layer(self, q: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """Φ, Ψ and b of the outer layer, in the data's units."""
+        """Φ, Ψ and b of the outer layer, in the data's units, with shapes (n, r₁), (n, r₁) and (..., n)."""
         phi, psi, bias = self._weights(self._checked_parameters(q))[0]
         return phi * self.scale, psi / self.scale, bias * self.scale + self._origin()
 
@@ -129,11 +135,15 @@ class ProjAE(Autoencoder):
         return copy
 
     def converted(self, method: str) -> "ProjAE":
-        """A copy that computes the same maps and trains by `method`."""
+        """A copy that computes the same maps and trains by `method`, "retraction" or "overparam"."""
         return self.copy_with(method=method)
 
     def restricted(self, rows: Any) -> "ProjAE":
-        """A copy with the same decoder, whose encoder reads only `rows` (None: all of them)."""
+        """A copy with the same decoder, whose encoder reads only `rows` (None: all of them).
+
+        Raises:
+            InputError: if these rows do not see every direction of the outer layer.
+        """
         return self.copy_with(rows=rows)
 
     def _normalized_maps(self, q: Tensor | None) -> Maps:
@@ -146,7 +156,7 @@ class ProjAE(Autoencoder):
     def _decoder(self, weights: list[tuple[Tensor, Tensor, Tensor]]) -> list[Stage]:
         stages: list[Stage] = []
         for phi, _, bias in reversed(weights):
-            stages += [self.activation, multiply_then_shift(phi.mT, bias)]
+            stages += [self.activation, multiply_then_shift(phi.T, bias)]
         return stages
 
     def _weights(self, q: Tensor | None) -> list[tuple[Tensor, Tensor, Tensor]]:
@@ -154,10 +164,7 @@ class ProjAE(Autoencoder):
         layers = biorthogonal_layers(self)
         biases = [layer.offset() for layer in layers if layer.bias is not None]
         if q is not None:
-            slopes = list(self.bias_slopes)
-            if self.null_space is not None and self.equilibrium is None:
-                slopes[0] = self.null_space.project(slopes[0])
-            biases = [bias + q @ slope.mT for bias, slope in zip(biases, slopes, strict=True)]
+            biases = [bias + q @ slope.T for bias, slope in zip(biases, self._slopes(), strict=True)]
         if self.equilibrium is None:
             return [(*layer.pair(), bias) for layer, bias in zip(layers, biases, strict=True)]
 
@@ -167,14 +174,48 @@ class ProjAE(Autoencoder):
         stages: list[Stage] = [*self._decoder(inner), self.activation]
         for stage in stages:
             at_rest, _ = stage(at_rest, None)
-        target = (self.equilibrium.to(self.center) - self._origin()) / self.scale
-        return [(phi, psi, target - at_rest @ phi.mT), *inner]
+        return [(phi, psi, self._normalized(self.equilibrium) - at_rest @ phi.T), *inner]
+
+    def _slopes(self) -> list[Tensor]:
+        slopes = list(self.bias_slopes)
+        if slopes and self.null_space is not None and self.equilibrium is None:
+            slopes[0] = self.null_space.project(slopes[0])
+        return slopes
+
+    def _normalized(self, state: Tensor) -> Tensor:
+        return (state.to(self.center) - self._origin()) / self.scale
+
+    def _steps(self) -> list[Step]:
+        weights, slopes, one = self._weights(None), self._slopes(), self.scale.new_ones(())
+        forward, inverse = (
+            one.new_tensor(f.constants()) for f in (self.activation, self.activation.inverse())
+        )
+        encoder: list[tuple[str, Tensor]] = []
+        decoder: list[tuple[str, Tensor]] = []
+        rest: list[tuple[str, Tensor]] = []
+        for depth in reversed(range(len(weights))):
+            phi, psi, bias = weights[depth]
+            down, up = (
+                [("multiply", psi), ("hyperbola", inverse)],
+                [("hyperbola", forward), ("multiply", phi.T)],
+            )
+            if not depth and self.equilibrium is not None and self.parameter_size:
+                # Here b = x_eq − Φh, where h is what the inner layers decode from zero at this q.
+                rest = [("start", one.new_zeros(self.widths[-1])), *decoder, up[0]]
+                bias = self._normalized(self.equilibrium)
+                down.insert(1, ("add_rest", one))
+                up.insert(1, ("add_rest", -one))
+            shift = [("add", bias), ("add_q", slopes.pop().T)] if slopes else [("add", bias)]
+            encoder = [*((kind, -values) for kind, values in shift), *down, *encoder]
+            decoder += up + shift
+        parts = {"rest": rest, "encode": encoder, "decode": decoder}
+        return self._in_units([(part, *step) for part, steps in parts.items() for step in steps])
 
     def _origin(self) -> Tensor:
         return self.center if self.null_space is None else self.null_space.project(self.center[:, None])[:, 0]
 
     def _checked_equilibrium(self, equilibrium: Any) -> Tensor:
-        state = torch.as_tensor(equilibrium, dtype=torch.float64).detach().cpu().clone()
+        state = without_loss(equilibrium, torch.float64, "the equilibrium").detach().cpu().clone()
         if state.shape != self.widths[:1] or not state.isfinite().all():
             raise InputError(
                 f"the equilibrium must be {self.widths[0]} finite numbers, got shape {tuple(state.shape)}"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from biortho.errors import InputError
+from biortho.manifolds.arrays import without_loss
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,15 @@ class Samples:
         return self._mapped(lambda tensor: tensor[index])
 
     def to(self, dtype: torch.dtype, device: torch.device | str | None = None) -> "Samples":
-        return self._mapped(lambda tensor: torch.as_tensor(tensor).detach().to(device, dtype))
+        """The samples in this precision. Real tensors stay real, and complex ones need a complex dtype."""
+
+        def converted(values: Tensor) -> Tensor:
+            tensor = torch.as_tensor(values).detach()
+            return without_loss(tensor, dtype if tensor.is_complex() else dtype.to_real(), "the data").to(
+                device
+            )
+
+        return self._mapped(converted)
 
     def tensors(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "group"}

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from biortho.models.activations import gelu
 from biortho.models.autoencoder import Autoencoder, seeded
+from biortho.models.frozen import Step
 from biortho.models.maps import Maps, Stage, multiply_then_shift
 
 # E[gelu(z)²] + E[gelu′(z)²] for a standard normal z, in closed form.
@@ -27,15 +28,29 @@ class GeluNetwork(nn.Module):
     def stages(self) -> list[Stage]:
         stages: list[Stage] = []
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            stages += [multiply_then_shift(weight.mT, bias), gelu]
-        return [*stages, multiply_then_shift(self.output.mT, self.output.new_zeros(()))]
+            stages += [multiply_then_shift(weight.T, bias), gelu]
+        return [*stages, multiply_then_shift(self.output.T, self.output.new_zeros(()))]
+
+    def steps(self, part: str) -> list[Step]:
+        steps: list[Step] = []
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            steps += [(part, "multiply", weight.T), (part, "add", bias), (part, "gelu", bias.new_zeros(()))]
+        return [*steps, (part, "multiply", self.output.T)]
 
 
 class StandAE(Autoencoder):
     """A fully connected GeLU autoencoder. It is not a projection: encode(decode(z)) differs from z.
 
-    `widths` run from the state size to the latent size. Each row of a weight matrix starts uniformly on a
-    sphere, whose radius balances the variances of activations and gradients. Biases start at zero.
+    Each row of a weight matrix starts uniformly on a sphere, whose radius balances the variances of
+    activations and gradients. Biases start at zero.
+
+    Args:
+        widths: layer widths from the state size to the latent size. They must not grow.
+        seed: fixes the start, and leaves torch's generator alone.
+        dtype, device: of the parameters. The dtype must be real.
+
+    Raises:
+        InputError: if the widths grow, or are not whole numbers.
     """
 
     def __init__(
@@ -53,6 +68,9 @@ class StandAE(Autoencoder):
 
     def _normalized_maps(self, q: Tensor | None) -> Maps:
         return Maps(self.encoder.stages(), self.decoder.stages(), self.widths[0], self.widths[-1])
+
+    def _steps(self) -> list[Step]:
+        return self._in_units(self.encoder.steps("encode") + self.decoder.steps("decode"))
 
 
 def _unit_rows(rows: int, columns: int, generator: torch.Generator | None) -> Tensor:

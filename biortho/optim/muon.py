@@ -15,7 +15,7 @@ from biortho.manifolds.oblique import ObliqueTangentSpace
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import Group, require_nonnegative
 from biortho.optim.fused import prepare_fused_muon
-from biortho.optim.moves import descent_gradient, manifold_of, start_move
+from biortho.optim.moves import descent_gradient, manifold_of, may_fuse, start_move
 
 NS_COEFFICIENTS = (3.4445, -4.775, 2.0315)
 NS_STEPS = 5
@@ -132,7 +132,7 @@ class RiemannianMuon(RiemannianAdam):
             return
         gradient, rate = descent_gradient(parameter, group["maximize"], 0), _rate(parameter, group)
         buffer = self._buffer(parameter)
-        if group["fused"] is not False and (fused := prepare_fused_muon(parameter, gradient, buffer, group)):
+        if may_fuse(parameter, group) and (fused := prepare_fused_muon(parameter, gradient, buffer, group)):
             fused.take_muon(group, -rate)
             return
         move = start_move(parameter)

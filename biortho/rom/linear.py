@@ -1,4 +1,7 @@
-"""The linear baselines: POD, balanced truncation and CoBRAS. Each gives a `LinearProjection` in float64."""
+"""The linear baselines: POD, balanced truncation and CoBRAS.
+
+Each gives a `LinearProjection` in double precision, which is complex if the data or the system is.
+"""
 
 import math
 from numbers import Integral
@@ -8,21 +11,27 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from biortho.dynamics.integrate import as_real
+from biortho.dynamics.integrate import as_numbers, as_real
 from biortho.dynamics.linear import LinearSystem
 from biortho.errors import InputError
+from biortho.manifolds.arrays import widest
 from biortho.models.linear import LinearProjection
 
 
 def pod(x: Tensor | ArrayLike | LinearSystem, rank: int) -> LinearProjection:
     """The orthogonal projection that best reconstructs the states x (..., n). It does not centre them.
 
-    A stable system stands for its whole impulse response, which then needs no sampling.
+    Args:
+        x: real or complex states. A stable system stands for its whole impulse response.
+        rank: the latent size.
+
+    Raises:
+        InputError: if the states are not finite, or span fewer than `rank` dimensions.
     """
     factor = _gramian_factors(x)[0] if isinstance(x, LinearSystem) else _covariance_factor(x, "x")
     _, values, modes = torch.linalg.svd(factor, full_matrices=False)
     _check_rank(rank, values, "the states")
-    return LinearProjection.from_pair(modes[:rank].mT, modes[:rank].mT)
+    return LinearProjection.from_pair(modes[:rank].mH, modes[:rank].mH)
 
 
 def cobras(
@@ -32,6 +41,14 @@ def cobras(
 
     The result minimizes the mean of ⟨g, x - Px⟩² over all pairs of a state and a gradient. Its `pair()` is a
     start for ProjAE's outer layer: pass it to `initialize_from_data` as `outer`.
+
+    Args:
+        x, gradient: real or complex vectors. Their numbers may differ.
+        rank: the latent size.
+        weight: one for each gradient, none negative.
+
+    Raises:
+        InputError: if the shapes disagree, or fewer than `rank` directions of the states meet a gradient.
     """
     states, gradients = _covariance_factor(x, "x"), _covariance_factor(gradient, "gradient", weight)
     if states.shape[1] != gradients.shape[1]:
@@ -42,14 +59,18 @@ def cobras(
 
 
 def balanced_truncation(system: LinearSystem, rank: int) -> LinearProjection:
-    """The projection onto the `rank` most controllable and observable directions of a stable system."""
+    """The projection onto the `rank` most controllable and observable directions of a stable system.
+
+    Raises:
+        InputError: if the system is unstable, has no inputs, or has fewer than `rank` such directions.
+    """
     return _balance(*_gramian_factors(system), rank, "the system's Gramians")
 
 
 def hankel_singular_values(system: LinearSystem) -> Tensor:
     """All n of them, the largest first."""
     reachable, observable = _gramian_factors(system)
-    return torch.linalg.svdvals(observable @ reachable.mT)
+    return torch.linalg.svdvals(observable @ reachable.mH)
 
 
 def h2_error(system: LinearSystem, model: LinearProjection) -> float:
@@ -68,27 +89,31 @@ def h2_error(system: LinearSystem, model: LinearProjection) -> float:
         raise InputError(
             "The relative error is undefined: the system's output does not respond to its input."
         )
-    a, b = torch.block_diag(system.a, reduced.a), torch.cat([system.b, reduced.b])
+    a, b = torch.block_diag(system.a.to(reduced.a), reduced.a), torch.cat([system.b, reduced.b])
     return math.sqrt(_squared_h2_norm(a, b, torch.cat([system.c, -reduced.c], dim=1)) / size)
 
 
 def _balance(states: Tensor, gradients: Tensor, rank: int, source: str) -> LinearProjection:
-    left, values, right = torch.linalg.svd(gradients @ states.mT, full_matrices=False)
+    dtype = torch.promote_types(states.dtype, gradients.dtype)
+    states, gradients = states.to(dtype), gradients.to(dtype)
+    left, values, right = torch.linalg.svd(gradients @ states.mH, full_matrices=False)
     _check_rank(rank, values, source)
     scale = values[:rank].rsqrt()
     return LinearProjection.from_pair(
-        states.mT @ right[:rank].mT * scale, gradients.mT @ left[:, :rank] * scale
+        states.mH @ right[:rank].mH * scale, gradients.mH @ left[:, :rank] * scale
     )
 
 
 def _covariance_factor(
     vectors: Tensor | ArrayLike, name: str, weight: Tensor | ArrayLike | None = None
 ) -> Tensor:
-    """R, with no more rows than vectors or entries, such that RᵀR is the weighted mean of v vᵀ."""
-    rows = as_real(vectors, name).detach().double()
+    """R, with no more rows than vectors or entries, such that RᴴR is the weighted mean of v vᴴ."""
+    rows = widest(as_numbers(vectors, name).detach()).conj()
     if rows.ndim < 2 or not rows.numel():
         raise InputError(f"{name} must have shape (samples, n), got {tuple(rows.shape)}.")
-    weights = rows.new_ones(rows.shape[:-1]) if weight is None else as_real(weight, "weight").to(rows)
+    weights = (
+        rows.real.new_ones(rows.shape[:-1]) if weight is None else as_real(weight, "weight").to(rows.real)
+    )
     if weights.shape != rows.shape[:-1] or weights.min() < 0 or weights.max() == 0:
         raise InputError(
             f"weight needs shape {tuple(rows.shape[:-1])}, no negative entry and a positive one; "
@@ -98,24 +123,26 @@ def _covariance_factor(
 
 
 def _gramian_factors(system: LinearSystem) -> tuple[Tensor, Tensor]:
-    """R with RᵀR = W, for the controllability and the observability Gramian."""
+    """R with RᴴR = W, for the controllability and the observability Gramian."""
     _check_system(system)
 
     def factor(gramian: Tensor) -> Tensor:
         # Cholesky would fail where rounding leaves a Gramian slightly indefinite.
         values, vectors = torch.linalg.eigh(gramian)
-        return (vectors * values.clamp(min=0).sqrt()).mT
+        return (vectors * values.clamp(min=0).sqrt()).mH
 
-    return factor(_gramian(system.a, system.b)), factor(_gramian(system.a.mT, system.c.mT))
+    return factor(_gramian(system.a, system.b)), factor(_gramian(system.a.mH, system.c.mH))
 
 
 def _gramian(a: Tensor, b: Tensor) -> Tensor:
-    gramian = torch.from_numpy(scipy.linalg.solve_continuous_lyapunov(a.numpy(), -(b @ b.mT).numpy()))
-    return (gramian + gramian.mT) / 2
+    gramian = torch.from_numpy(
+        scipy.linalg.solve_continuous_lyapunov(a.numpy(force=True), -(b @ b.mH).numpy())
+    )
+    return (gramian + gramian.mH) / 2
 
 
 def _squared_h2_norm(a: Tensor, b: Tensor, c: Tensor) -> float:
-    return max(0.0, float((c @ _gramian(a, b) * c).sum()))
+    return max(0.0, float((c @ _gramian(a, b) * c.conj()).sum().real))
 
 
 def _growth_rate(system: LinearSystem) -> float:

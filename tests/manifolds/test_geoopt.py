@@ -17,6 +17,7 @@ CASES = {
     "biorthogonal": (Biorthogonal(), (2, 6, 2)),
     "square": (Biorthogonal(), (2, 3, 3)),
     "restricted": (Biorthogonal(NullSpace(np.ones((1, 6))), RowSupport(6, [0, 1, 3, 4])), (2, 6, 2)),
+    "mass": (Biorthogonal(mass=np.arange(1.0, 7)), (2, 6, 2)),
     "grassmann": (Grassmann(), (6, 2)),
     "lines": (Grassmann(), (4, 1)),
 }
@@ -100,6 +101,49 @@ def test_leading_dimensions_broadcast(case):
     assert manifold.dist(points, ends, keepdim=True).shape == (3, 4) + (1,) * len(shape)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize(
+    ("manifold", "shape"),
+    [CASES["restricted"], CASES["grassmann"], (Biorthogonal(mass=[1, 2, 3], metric="oblique"), (2, 3, 2))],
+)
+def test_vmap_gives_what_a_batch_gives(manifold, shape, dtype):
+    generator = torch.Generator().manual_seed(0)
+    x = manifold.random(2, *shape, generator=generator, dtype=dtype).detach()
+    u = manifold.proju(x, 0.02 * torch.randn(x.shape, generator=generator, dtype=dtype))
+    y, long = manifold.retr(x, u), torch.stack([u[0], 200 * u[1]])
+    calls = [("projx", x + u), ("retr", x, long), ("transp", x, y, u), ("transp_follow_retr", x, u, u)]
+    calls += [(name, x, u) for name in ("proju", "egrad2rgrad", "retr", "expmap", "inner", "norm")]
+    for name, *arguments in [*calls, ("logmap", x, y), ("dist", x, y)]:
+        method = getattr(manifold, name)
+        assert_close(torch.func.vmap(method)(*arguments), method(*arguments), atol=1e-4, rtol=1e-4)
+    assert_close(torch.func.vmap(manifold.proju, (None, 0))(x[0], u), manifold.proju(x[0], u))
+
+
+def test_a_real_point_refuses_a_complex_vector():
+    point = random_point(Biorthogonal(), 2, 4, 2)
+    for name in "proju", "retr", "expmap", "logmap":
+        with pytest.raises(ValueError, match="complex"):
+            getattr(Biorthogonal(), name)(point, 1j * point)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_oblique_metric_is_that_of_the_shortest_preimage(dtype):
+    manifold, generator = Biorthogonal(metric="oblique"), torch.Generator().manual_seed(0)
+    pair, gradient, vector = torch.randn(3, 2, 4, 2, generator=generator, dtype=dtype)
+    point = manifold.projx(pair)
+    axes = torch.eye(16, dtype=dtype).view(16, 2, 4, 2)
+    axes = torch.cat([axes, 1j * axes]) if dtype.is_complex else axes
+
+    def coordinates(vectors):
+        return (vectors.flatten(-3) @ axes.flatten(1).mH).real
+
+    tangent, projection = manifold.proju(point, vector), coordinates(manifold.proju(point, axes)).T
+    shortest = torch.linalg.pinv(projection, rtol=1e-10) @ coordinates(tangent)
+    assert_close(manifold.norm(point, tangent), shortest.norm())
+    slope = manifold.inner(point, manifold.egrad2rgrad(point, gradient), tangent)
+    assert_close(slope, coordinates(gradient) @ coordinates(tangent))
+
+
 def test_copies_keep_the_geometry(case):
     manifold, shape = case
     pair = gaussian(*shape)
@@ -145,7 +189,7 @@ def minimize(name, parameter, cost):
 
 
 @pytest.mark.parametrize("name", GEOOPT_OPTIMIZERS)
-@pytest.mark.parametrize("manifold", [Biorthogonal(), Grassmann()], ids=str)
+@pytest.mark.parametrize("manifold", [Biorthogonal(), Biorthogonal(metric="oblique"), Grassmann()], ids=str)
 def test_geoopt_optimizers_find_the_optimum(manifold, name):
     shape, excess = approximation_problem(manifold)
     assert abs(minimize(name, geoopt.ManifoldParameter(random_point(manifold, *shape)), excess)) < 1e-4

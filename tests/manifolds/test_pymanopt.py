@@ -3,15 +3,17 @@
 import re
 from unittest.mock import MagicMock
 
+import autograd.numpy as anp
 import numpy as np
 import pymanopt
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
+from pymanopt.optimizers import ConjugateGradient, NelderMead, ParticleSwarm, SteepestDescent, TrustRegions
 from pymanopt.tools import diagnostics
 
 from biortho import manifolds
+from biortho.errors import InputError
 from biortho.manifolds import NullSpace, RowSupport, ShapeError
 from biortho.manifolds.pymanopt import Biorthogonal
 
@@ -20,6 +22,12 @@ CASES = {
     "one column": Biorthogonal(4, 1),
     "square": Biorthogonal(3, 3),
     "restricted": Biorthogonal(6, 2, phi_space=NullSpace(np.ones(6)), psi_space=RowSupport(6, [0, 2, 3, 5])),
+    "complex": Biorthogonal(4, 2, dtype=complex),
+    "mass": Biorthogonal(4, 2, mass=[1, 2, 3, 4]),
+    "oblique": Biorthogonal(5, 2, metric="oblique"),
+    "every option": Biorthogonal(
+        4, 2, phi_space=NullSpace(np.ones(4)), mass=[1, 2, 3, 4], metric="oblique", dtype=complex
+    ),
 }
 DATA = np.linalg.qr(np.random.default_rng(0).standard_normal((5, 5)))[0] * [2, 1.5, 0.7, 0.6, 0.5]
 LEAST_ERROR = 0.7**2 + 0.6**2 + 0.5**2
@@ -54,7 +62,7 @@ def oblique_point(manifold):
 def quartic_problem(manifold):
     target = np.random.standard_normal(manifold.random_point().shape)
     return pymanopt.Problem(
-        manifold, pymanopt.function.autograd(manifold)(lambda x: ((x - target) ** 4).sum())
+        manifold, pymanopt.function.autograd(manifold)(lambda x: (abs(x - target) ** 4).sum())
     )
 
 
@@ -80,8 +88,8 @@ def test_the_retraction_has_slope_two(name, capsys):
 
 def test_dim_is_the_rank_of_the_projection(manifold):
     point = oblique_point(manifold)
-    vectors = [manifold.random_tangent_vector(point).ravel() for _ in range(point.size)]
-    assert np.linalg.matrix_rank(vectors, tol=1e-10) == manifold.dim
+    vectors = [manifold.random_tangent_vector(point).ravel() for _ in range(2 * point.size)]
+    assert np.linalg.matrix_rank(np.array(vectors).view(float), tol=1e-10) == manifold.dim
 
 
 def test_both_frameworks_give_the_same_numbers():
@@ -146,6 +154,66 @@ def test_inside_a_product(solver):
     cost = pymanopt.function.autograd(product)(lambda pair, unit: error(pair) + unit[0])
     result = solver(verbosity=0, min_gradient_norm=1e-5).run(pymanopt.Problem(product, cost))
     assert result.cost == pytest.approx(LEAST_ERROR - 1, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_solvers_find_the_best_complex_projection_in_the_oblique_metric(solver):
+    data = DATA * np.exp(1j * np.arange(5))[:, None]
+    manifold = Biorthogonal(5, 2, metric="oblique", dtype=complex)
+
+    @pymanopt.function.autograd(manifold)
+    def cost(point):
+        miss = data - point[0] @ (anp.conj(point[1]).T @ data)
+        return anp.real(anp.conj(miss) * miss).sum()
+
+    result = solver(verbosity=0, min_gradient_norm=1e-5).run(pymanopt.Problem(manifold, cost))
+    assert result.cost == pytest.approx(LEAST_ERROR, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("name", ["tall", "restricted", "mass"])
+def test_a_start_off_the_manifold_is_refused(solver, name):
+    manifold = CASES[name]
+    start = Biorthogonal(*manifold.random_point().shape[1:]).random_point() * (
+        1.0001 if name == "tall" else 1
+    )
+    optimizer, problem = solver(verbosity=0, max_iterations=2), quartic_problem(manifold)
+    with pytest.raises(InputError, match="project_point"):
+        optimizer.run(problem, initial_point=start)
+    start = manifold.project_point(start)
+    assert optimizer.run(problem, initial_point=start.astype(np.float32)).cost <= problem.cost(start) * 1.001
+
+
+def test_a_real_manifold_refuses_a_complex_array():
+    with pytest.raises(InputError, match="dtype=complex"):
+        CASES["tall"].project_point(1j * CASES["tall"].random_point())
+
+
+@pytest.mark.parametrize(
+    ("solver", "exact", "iterations", "left"),
+    [(NelderMead, False, 70, 1e-2), (ParticleSwarm, False, 30, 1e-2), (ParticleSwarm, True, 5, 0.5)],
+)
+def test_solvers_without_derivatives_approach_the_optimum(solver, exact, iterations, left):
+    manifold = Biorthogonal(2, 1, exact_log=exact)
+    target = oblique_point(manifold)
+    problem = pymanopt.Problem(
+        manifold, pymanopt.function.numpy(manifold)(lambda x: ((x - target) ** 2).sum())
+    )
+    result = solver(verbosity=0, max_iterations=iterations).run(problem)
+    assert result.cost < left
+    assert_allclose(result.point[1].T @ result.point[0], [[1]], atol=1e-12)
+
+
+def test_the_mean_of_two_far_points_halves_their_distance(manifold):
+    first = manifold.random_point()
+    second = manifold.exp(first, manifold.random_tangent_vector(first))
+    middle = manifold.pair_mean(first, second)
+    assert_allclose([manifold.dist(middle, end) for end in (first, second)], 0.5, rtol=1e-6)
+
+
+def test_a_solver_can_go_on_where_no_geodesic_exists():
+    with pytest.warns(RuntimeWarning, match="Using the chord"):
+        assert_allclose(Biorthogonal(1, 1).log(np.ones((2, 1, 1)), -np.ones((2, 1, 1))), 0, atol=1e-14)
 
 
 def test_wrong_sizes_are_stated():

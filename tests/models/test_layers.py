@@ -121,7 +121,7 @@ def test_a_singular_pair_leaves_the_weight(method):
     [
         (lambda: BiorthogonalLinear(2, 3), "n = 2 and r = 3"),
         (lambda: BiorthogonalLinear(3, 2, method="free"), "'free'"),
-        (lambda: BiorthogonalLinear(3, 2, dtype=torch.complex64), "real floating-point"),
+        (lambda: BiorthogonalLinear(3, 2, dtype=torch.int64), "floating-point or complex"),
         (lambda: BiorthogonalLinear(3, 2).encode(torch.ones(3, 4)), r"\(..., 3\), but got \(3, 4\)"),
         (lambda: BiorthogonalLinear(3, 2).decode(torch.ones(3)), r"\(..., 2\), but got \(3,\)"),
         (lambda: BiorthogonalLinear(3, 2).set_pair(np.eye(3), np.eye(3)), r"\(3, 2\), but got \(3, 3\)"),

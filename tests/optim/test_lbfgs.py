@@ -18,6 +18,7 @@ from biortho.optim import NonFiniteGradientError, RiemannianLBFGS
 from biortho.optim.line_search import Trial, strong_wolfe
 
 example = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "examples" / "balanced_truncation.py"))
+NEAR_START = torch.tensor([-1.2, 1, 0.501], dtype=torch.float64)
 
 
 def rosenbrock(x):
@@ -115,3 +116,18 @@ def test_preconditioned_trust_regions_reach_the_optimum_on_the_cd_player(shared_
     (phi, psi), (a, _, c) = point, example.read_system(path)
     residual = example.gramian_factor(a.T, c.T).T @ (task.reach - phi @ (psi.T @ task.reach))
     assert np.sum(residual**2) == pytest.approx(np.sum(published**2), rel=1e-6)
+
+
+@pytest.mark.parametrize("max_eval", [1, 2, 3, 7])
+@pytest.mark.parametrize(
+    "function", [lambda x: (x - 1e6).square().sum(), lambda x: 1e4 * (x - NEAR_START).square().sum()]
+)
+def test_it_keeps_to_max_eval_and_still_gets_on(function, max_eval):
+    calls = []
+    x, optimizer, closure = setup(function, max_eval=max_eval)
+    first = closure()
+    for _ in range(12):
+        calls.clear()
+        optimizer.step(lambda: calls.append(None) or closure())
+        assert len(calls) <= max(max_eval, 2)
+    assert function(x) < 1e-6 * first

@@ -21,7 +21,7 @@ X, G = (torch.tensor(RNG.normal(size=(count, 8)) @ RNG.normal(size=(8, 8))) for 
 
 def projector(model):
     phi, psi = model.pair()
-    return (phi @ psi.T).detach()
+    return (phi @ psi.mH).detach()
 
 
 def test_the_nonnormal_example_has_its_known_values():
@@ -118,3 +118,44 @@ def test_cobras_starts_the_outer_layer():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def complex_gaussian(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.complex128).numpy()
+
+
+def test_complex_pod_has_the_error_of_the_svd():
+    x = complex_gaussian(20, 6)
+    error = (pod(x, 2)(x).detach() - torch.tensor(x)).norm().item()
+    assert error == pytest.approx(np.linalg.norm(np.linalg.svd(x)[1][2:]))
+
+
+@pytest.mark.parametrize("real_states", [False, True])
+def test_complex_cobras_leaves_the_discarded_singular_values(real_states):
+    x, gradient = complex_gaussian(2, 20, 6)
+    x = x.real if real_states else x
+    missed = gradient.conj() @ (x - x @ projector(cobras(x, gradient, 2)).numpy().T).T
+    assert np.linalg.norm(missed) == pytest.approx(
+        np.linalg.norm(np.linalg.svd(gradient.conj() @ x.T)[1][2:])
+    )
+
+
+def test_complex_balanced_truncation_balances_both_gramians():
+    a, b, c = (
+        complex_gaussian(5, 5) - 3 * np.eye(5),
+        complex_gaussian(5, 2, seed=1),
+        complex_gaussian(1, 5, seed=2),
+    )
+    system = LinearSystem(a, b, c)
+    model, hankel = balanced_truncation(system, 2), np.diag(hankel_singular_values(system)[:2])
+    phi, psi = (matrix.detach().numpy() for matrix in model.pair())
+    for matrix, factor, basis in (a, b, psi), (a.conj().T, c.conj().T, phi):
+        gramian = scipy.linalg.solve_continuous_lyapunov(matrix, -factor @ factor.conj().T)
+        np.testing.assert_allclose(basis.conj().T @ gramian @ basis, hankel, atol=1e-12)
+    # A complex system's response differs between ω and −ω. The substitution ω = tan θ covers both.
+    omega = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 101)[:-1] + np.pi / 200)
+    full, reduced = (s.frequency_response(omega).numpy() for s in (system, system.projected(phi, psi)))
+    error, size = (np.linalg.norm(g * np.hypot(1, omega)[:, None, None]) for g in (full - reduced, full))
+    assert h2_error(system, model) == pytest.approx(error / size, rel=1e-6)
+    with pytest.raises(InputError, match="system is complex"):
+        system.f(torch.ones(5))
