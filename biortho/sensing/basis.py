@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from biortho.fitting.normalized import row_blocks
+from biortho.fitting.normalized import blocks, row_blocks
 from biortho.fitting.pod import leading_modes
 from biortho.fitting.scaling import Scaling
 
@@ -12,6 +12,7 @@ MOST_MODES = 64
 # What the modes leave out, as a share of the noise. Many sensors average the noise down to about a tenth.
 _RESOLUTION = 0.02
 _ROUNDING = 1e-7
+_ENTRIES_IN_CACHE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +29,27 @@ class Basis:
     modes: np.ndarray
     unresolved: np.ndarray
 
+    def __post_init__(self) -> None:
+        # One mode after another in memory is the order in which a single state is summed fastest.
+        object.__setattr__(self, "modes", np.asfortranarray(self.modes))
+
     def states(self, coordinates: np.ndarray) -> np.ndarray:
-        states = (coordinates.astype(self.modes.dtype) @ self.modes.T) * self.unit
-        states += self.center
+        states = np.empty((len(coordinates), len(self.center)))
+        for rows in row_blocks(*states.shape):
+            np.multiply(
+                coordinates[rows].astype(self.modes.dtype) @ self.modes.T, self.unit, out=states[rows]
+            )
+            states[rows] += self.center
         return states
 
     def deviations(self, covariances: np.ndarray, entries: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The entries' standard deviations (samples, entries), from covariances (samples, d, d) of c."""
-        modes = self.modes[entries].astype(float)
+        modes = self.modes[entries]
         variances = np.empty((len(covariances), len(modes)))
-        for block in row_blocks(len(covariances), modes.size):
-            variances[block] = np.einsum("snd,nd->sn", modes @ covariances[block], modes)
+        for part in blocks(len(modes), _ENTRIES_IN_CACHE):
+            own = modes[part].T.astype(float)
+            for block in row_blocks(len(covariances), 8 * own.size):
+                variances[block, part] = np.einsum("sdn,dn->sn", covariances[block] @ own, own)
         return self.unit[entries] * np.sqrt(np.maximum(variances, 0) + self.unresolved[entries])
 
     def noise_variances(self, noise: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
@@ -61,7 +72,7 @@ def resolving_basis(
     tolerance = max(_RESOLUTION * faint * np.sqrt(count * volumes.sum() / pod.energy), _ROUNDING)
     size = max(1, min(np.sum(pod.errors > tolerance), np.sum(pod.values > _ROUNDING * pod.values[0])))
 
-    modes = np.ascontiguousarray(pod.basis[:, :size])
+    modes = pod.basis[:, :size].copy("F")
     modes[scaling.deviation == 0] = 0
     dual = scaling.dual(modes)
 

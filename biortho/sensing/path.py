@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import torch
@@ -17,10 +18,11 @@ from biortho.sensing.noise import noisy_problem
 from biortho.sensing.reduced_space import fits_a_reduced_space, space_of_entries
 from biortho.sensing.snapshots import Snapshots
 from biortho.sensing.starts import RIDGES, smooth_start
-from biortho.training.checkpoints import Checkpoint, fingerprint
+from biortho.training.checkpoints import Checkpoint, file_of, fingerprint, model_settings
 from biortho.training.engines.base import Diverged, Engine
 from biortho.training.engines.choice import choose_engine
 from biortho.training.recipe import Execution, Recipe
+from biortho.training.resuming import loss_texts
 from biortho.training.schedule import Schedule
 
 # Optimizer steps per proximal step, which costs as much as several of the kernels' steps.
@@ -80,8 +82,8 @@ def follow_path(
     if execution.checkpoints is not None:
         tensors = [*model.state_dict().values(), *problem.training.tensors().values(), entries]
         tensors += [fixed] * bool(len(fixed))
-        settings = (penalty, sorted(counts), recipe, seed, engine.name, model.method)
-        checkpoint = Checkpoint(execution, fingerprint(tensors, *settings, f"{engine.validation_loss():.3e}"))
+        settings = penalty, sorted(counts), recipe, seed, engine.name
+        checkpoint = _checkpoint(execution, model, tensors, settings, engine.validation_loss())
         if (saved := checkpoint.load()) is not None:
             walk.load_state(saved)
 
@@ -91,6 +93,21 @@ def follow_path(
 
     walk.run(len(candidates), sorted(set(counts)), math.ceil(recipe.steps / _STEPS), after_step)
     return walk.path
+
+
+def _checkpoint(
+    execution: Execution, model: ProjAE, tensors: list[Tensor], settings: tuple, loss: float
+) -> Checkpoint:
+    """The loss at the start stands in for its code, and another processor may round it otherwise."""
+    name, losses = fingerprint(tensors, *settings, model_settings(model)), loss_texts(loss)
+    keys = [fingerprint([], name, text) for text in losses]
+    # Format 1 knew the model by its weights and method alone.
+    older = (fingerprint(tensors, *settings, model.method, text) for text in losses)
+    return Checkpoint(
+        execution,
+        keys[0],
+        next((key for key in chain(keys, older) if file_of(execution, key).exists()), None),
+    )
 
 
 @dataclass

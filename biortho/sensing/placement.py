@@ -134,7 +134,7 @@ class Planner:
     def ranked(self, probes: Probes, count: int) -> list[np.ndarray]:
         """The rows of the best `count` probes, in order."""
         scatter = np.sqrt(self.basis.noise_variances(self.noise, slice(None)))
-        ranking = Ranking(self.basis.modes / scatter[:, None], probes, self._seed)
+        ranking = Ranking(np.divide(self.basis.modes, scatter[:, None], order="C"), probes, self._seed)
         # The families' weights need readings, so a quick linear choice of probes comes first.
         whole = self.prior.covariances(np.array([self.prior.cells_of(FAMILIES.index("all")).start]))[0]
         available = len(probes.fixed) + len(probes.free)

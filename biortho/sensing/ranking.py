@@ -13,7 +13,7 @@ from biortho.sensing.probes import Probes
 _TRIALS = 256
 # Families that the data hardly needs have large errors, and would claim sensors for states that never come.
 _RARE, _NEVER = 0.03, 1e-30
-_POOL, _NEARBY = 512, 64
+_POOL, _NEARBY, _DIRECTIONS = 512, 64, 12
 _EXCHANGES, _FEW = 24, 6
 
 
@@ -108,8 +108,10 @@ class Ranking:
         pool = free[np.unique(np.r_[np.searchsorted(bounds, marks), worth.argmax()])]
         best = pool[self._worth(pool, covariances).argmax()]
         first_rows = self._probes.entries[self._probes.starts[:-1]]
-        changes = self._design[first_rows[free]] - self._design[first_rows[best]]
-        distances = np.einsum("nd,nd->n", changes @ mean, changes)
+        # Nearness in the directions of the greatest doubt.
+        values, directions = np.linalg.eigh(mean)
+        seen = self._design @ (directions[:, -_DIRECTIONS:] * np.sqrt(np.abs(values[-_DIRECTIONS:])))
+        distances = np.square(seen - seen[first_rows[best]]).sum(1)[first_rows[free]]
         return np.union1d(free[np.argpartition(distances, _NEARBY)[:_NEARBY]], best)
 
     def _worth(self, probes: np.ndarray, covariances: np.ndarray) -> np.ndarray:
