@@ -17,14 +17,17 @@ if TYPE_CHECKING:
     from biortho.data.snapshots import Snapshots
 
 
-def add_apply_arguments(parser: argparse.ArgumentParser, content: str, ending: str) -> None:
+def add_apply_arguments(
+    parser: argparse.ArgumentParser, content: str, ending: str, in_kind: bool = False
+) -> None:
+    default = f"-{ending}, in its format" if in_kind else f"-{ending}.npy"
     parser.add_argument("model", type=Path, metavar="MODEL", help="a .safetensors file from biortho")
     parser.add_argument("file", type=Path, metavar="FILE", help=f"{content}, in any format that fit reads")
     parser.add_argument(
         "--out",
         type=Path,
         metavar="PATH",
-        help=f"file to write: {', '.join(SUFFIXES)} (FILE's name with -{ending}.npy, in this folder)",
+        help=f"file to write: {', '.join(SUFFIXES)} (FILE's name with {default}, in this folder)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace PATH if it exists")
     parser.add_argument("--quiet", action="store_true", help="print nothing but errors")

@@ -36,11 +36,11 @@ def run(args: argparse.Namespace) -> None:
     target = output_file(args, "decoded", plain_rows=not (args.complex or len(args.shape or ()) > 1))
 
     from biortho.fitting.blockwise import decode
-    from biortho.io.model_files import load
     from biortho.io.snapshots import restore_fields
+    from biortho.io.stored import load_projection
     from biortho.io.writing import write_array
 
-    model = load(args.model)
+    model = load_projection(args.model)
     shape = _field_shape(args, model.widths[0])
     states = restore_fields(decode(model, read_rows(args, model.widths[-1], "codes")), shape, args.complex)
     write_array(target, states, "snapshots")
@@ -54,10 +54,10 @@ def _decode_like(args: argparse.Namespace) -> None:
         output_file(args, "decoded")
 
     from biortho.fitting.blockwise import decode
-    from biortho.io.model_files import load
+    from biortho.io.stored import load_projection
     from biortho.io.writing import suffix_like, write_states
 
-    model = load(args.model)
+    model = load_projection(args.model)
     like = read_for_model(args, model.widths[0], "states", model.layout, args.like)
     target = output_file(args, "decoded", suffix=suffix_like(like))
     plain = argparse.ArgumentParser()

@@ -15,10 +15,10 @@ def run(args: argparse.Namespace) -> None:
     target = output_file(args, "encoded")
 
     from biortho.fitting.blockwise import encode
-    from biortho.io.model_files import load
+    from biortho.io.stored import load_projection
     from biortho.io.writing import write_array
 
-    model = load(args.model)
+    model = load_projection(args.model)
     codes, error = encode(model, read_for_model(args, model.widths[0], "states", model.layout).values)
     write_array(target, codes, "codes")
     say(args, f"The model reconstructs these snapshots with a relative error of {error:.3g}.")

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from biortho.cli.reader_options import add_reader_arguments
+from biortho.cli.reduce_file import add_file_arguments, run_on_file
 from biortho.cli.study_options import add_study_arguments, positive_integer
 from biortho.errors import InputError
 
@@ -19,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="trajectories; without them, the Ginzburg-Landau equation is reduced",
     )
     parser.add_argument("--latent", type=positive_integer, metavar="R", help="states of the reduced model")
+    add_file_arguments(parser)
     add_study_arguments(parser)
     add_reader_arguments(parser)
 
@@ -27,12 +29,8 @@ def run(args: argparse.Namespace) -> None:
     if args.file is None:
         _run_study(args)
     else:
-        _run_on_file(args)
+        run_on_file(args)
 
 
 def _run_study(args: argparse.Namespace) -> None:
     raise InputError("the Ginzburg-Landau study is not available yet.")
-
-
-def _run_on_file(args: argparse.Namespace) -> None:
-    raise InputError("a FILE is not supported yet.")

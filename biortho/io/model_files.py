@@ -1,6 +1,8 @@
 """Saving and loading models."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import scipy.sparse
@@ -32,7 +34,7 @@ def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
     content = {"class": type(model).__name__, "settings": _settings(model), "weights": model.state_dict()}
     if model.layout is not None:
         content["layout"] = model.layout.to_content()
-    _check_finite(content["weights"], "the model cannot be saved")
+    check_finite(content["weights"], "the model cannot be saved")
     write_atomically(path, container.pack(content, "model", FORMAT))
 
 
@@ -43,16 +45,23 @@ def load(path: str | os.PathLike[str]) -> Any:
         InputError: if the file is missing, damaged, no model, or of a newer format.
     """
     content = container.read(path, "model", FORMAT)
-    try:
+    with reporting_damage(path):
         model = _build(content["class"], content["settings"], content["weights"])
         model.load_state_dict(content["weights"])
         model.layout = StateLayout.from_content(content.get("layout"), model.widths[0])
+    check_finite(content["weights"], f"{path} is damaged")
+    return model
+
+
+@contextmanager
+def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn the errors of building something from a file's content into one that names the file."""
+    try:
+        yield
     except KeyError as error:
         raise InputError(f"{path} is damaged: it lacks {error}") from None
-    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: {' '.join(str(error).split())}") from None
-    _check_finite(content["weights"], f"{path} is damaged")
-    return model
 
 
 def _settings(model: Any) -> dict[str, Any]:
@@ -98,7 +107,7 @@ def _build(name: str, settings: dict[str, Any], weights: dict[str, torch.Tensor]
     return ProjAE(**settings, **common)
 
 
-def _check_finite(weights: Any, context: str) -> None:
+def check_finite(weights: Any, context: str) -> None:
     for name, tensor in weights.items():
         if not tensor.isfinite().all():
             raise InputError(f"{context}: {name} contains NaN or infinity")

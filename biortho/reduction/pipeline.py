@@ -4,10 +4,11 @@ from typing import Any
 
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.reduction.learned.route import learn
 from biortho.reduction.projection import project
 from biortho.reduction.refinement import shows_progress
 from biortho.reduction.result import Reduction
-from biortho.reduction.task import Task, checked_task
+from biortho.reduction.task import checked_task
 from biortho.training.recipe import Execution
 
 
@@ -21,6 +22,7 @@ def reduce(
     q: Any = None,
     validation: Any = None,
     weights: Any = None,
+    dynamics: str = "auto",
     seed: int = 0,
     execution: Execution | None = None,
 ) -> Reduction:
@@ -37,6 +39,8 @@ def reduce(
         u, q: the inputs of arrays, laid out like the states, and their parameters (K, p).
         validation: trajectories to choose the model on. By default some of the data are held out.
         weights: cell volumes (n,) or a sparse mass matrix, in whose norm errors of the state are measured.
+        dynamics: without a system, what to try beside linear dynamics: "polynomial", "network", or "auto"
+            for both.
         seed: of all random choices.
         execution: progress, checkpoints, backend and distribution. By default progress is shown, and
             the table of candidates is printed at the end; in a process group the trajectories are shared out.
@@ -45,6 +49,8 @@ def reduce(
         InputError: for unequal sizes, uneven times, NaN, too few trajectories to validate on, or a system
             that does not match the data.
     """
+    if system is not None and dynamics != "auto":
+        raise InputError("dynamics= chooses what to learn without equations, so it does not go with system=.")
     task = checked_task(
         trajectories,
         latent,
@@ -56,11 +62,7 @@ def reduce(
         seed=seed,
         execution=execution,
     )
-    result = _without_system(task) if system is None else project(task, system)
+    result = learn(task, dynamics) if system is None else project(task, system)
     if execution is None and shows_progress(task.execution):
         print(result)
     return result
-
-
-def _without_system(task: Task) -> Reduction:
-    raise InputError("reduce needs the equations: pass system=.")

@@ -1,5 +1,6 @@
 """Reduced-order models."""
 
+from biortho.rom.learned import ExtrapolationWarning, LearnedForecast, LearnedROM
 from biortho.rom.linear import balanced_truncation, cobras, h2_error, hankel_singular_values, pod
 from biortho.rom.projected import DecoderROM, EncoderROM, Forecast
 from biortho.rom.sparse import SparseROM
@@ -10,7 +11,10 @@ from biortho.rom.tensor import TensorROM
 __all__ = [
     "DecoderROM",
     "EncoderROM",
+    "ExtrapolationWarning",
     "Forecast",
+    "LearnedForecast",
+    "LearnedROM",
     "OutsideDomainError",
     "SparseROM",
     "SteppedROM",

@@ -1,0 +1,1 @@
+"""`reduce` without equations: a projection and latent dynamics, learned together from snapshots."""

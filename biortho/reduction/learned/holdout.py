@@ -1,0 +1,53 @@
+"""What to validate on: whole trajectories, or the end of a single one."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from biortho.errors import InputError
+from biortho.reduction.learned.series import Series, Spans, rows_of
+
+_SHARE = 0.2
+_FEWEST_SAMPLES = 20
+_FAMILIAR_END, _FAMILIAR_TRAJECTORY = 0.05, 0.25  # Distances from the rest of the data, whose norm is 1.
+_MOST_QUERIES = 200
+
+
+def split(series: Series, spans: Spans, generator: np.random.Generator) -> tuple[Spans, Spans]:
+    """The spans to train on and those to validate on.
+
+    Data unlike all the rest would test extrapolation, which the model will not need once it has been
+    trained on them too. So such data are held out only if there are no others.
+    """
+    if len(spans) == 1:
+        return _split_one(series, spans[0])
+    training, held, order = list(spans), list[range](), generator.permutation(len(spans))
+    for _ in range(max(1, round(_SHARE * len(spans)))):
+        options = [spans[index] for index in order if spans[index] not in held][:5]
+        distances = [
+            max(_distance(series, option, [s for s in training if s != option]), _FAMILIAR_TRAJECTORY)
+            for option in options
+        ]
+        held.append(options[np.argmin(distances)])
+        training.remove(held[-1])
+    return training, sorted(held, key=lambda span: span.start)
+
+
+def _split_one(series: Series, span: range) -> tuple[Spans, Spans]:
+    if len(span) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"A single trajectory needs at least {_FEWEST_SAMPLES} snapshots, so that its end can be held "
+            f"out; this one has {len(span)}. Give more snapshots or more trajectories."
+        )
+    longest = round(_SHARE * len(span))
+    shortest = min(longest, max(4, round(series.period)))
+    lengths = [max(longest // parts, shortest) for parts in (1, 2, 4)]
+    reach = _FAMILIAR_END + 2 * np.linalg.norm(series.noise)
+    length = next((k for k in lengths if _distance(series, span[-k:], [span[:-k]]) < reach), lengths[1])
+    return [span[:-length]], [span[-length:]]
+
+
+def _distance(series: Series, span: range, others: Spans) -> float:
+    """How far the span gets from the other snapshots, in the first few coordinates."""
+    y, known = series.leading[:, :6], rows_of(others)
+    tree = KDTree(y[known[:: 1 + len(known) // 20_000]])
+    return float(tree.query(y[span[:: 1 + len(span) // _MOST_QUERIES]])[0].max())

@@ -1,0 +1,188 @@
+"""Levenberg-Marquardt on the forecast error, with the pair on the biorthogonal manifold."""
+
+import math
+from dataclasses import replace
+
+import geoopt
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+
+from biortho.manifolds import Biorthogonal
+from biortho.optim import RiemannianLM
+from biortho.optim.base import NonFiniteGradientError
+from biortho.reduction.learned.objective import Fit, ForecastError, Model
+from biortho.reduction.learned.series import Series
+from biortho.reduction.learned.windows import Windows
+
+# Penalties are these shares of the present error, so they fade where the data can be fitted closely.
+RIDGE = 1e-4
+_ENCODER_RIDGE = 1e-5
+_START_STIFFNESS = 0.05
+_DAMPING = 10.0
+_LEAST_ERROR = 1e-12
+_LONGEST_TURN, _MOST_SUBSTEPS = 0.25, 8  # RK4 then errs in frequency by 3e-5.
+_REACH = 2.0
+_ATTEMPTS = 2
+_FOLLOWED = 0.15  # Below this error, forecasts are in phase with the data.
+
+
+class Refiner:
+    """Trains a model on one set of windows after another, and counts the iterations.
+
+    Args:
+        caution: a factor on the penalty on the dynamics' weights.
+    """
+
+    def __init__(self, series: Series, caution: float = 1.0) -> None:
+        self.series, self.caution, self.iterations = series, caution, 0
+
+    def through(self, model: Model, stages: list[Windows], iterations: int, tolerance: float) -> Model:
+        """Begin with the longest windows that the model can follow.
+
+        The last stage takes up to `iterations`, and stops once two in a row gain less than `tolerance`.
+        """
+        model = self._with_step(model, stages[0])
+        followed = (k for k in range(len(stages) - 1, 0, -1) if self._follows(model, stages[k]))
+        for windows in stages[next(followed, 0) : -1]:
+            model = self.on(model, windows, iterations // 3, 5 * tolerance)
+        return self.on(model, stages[-1], iterations, tolerance)
+
+    def on(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
+        """A forecast that leaves the data is compared only up to there, until it stays."""
+        encoded = self.series.leading @ model.psi
+        reach = _REACH * np.linalg.norm(encoded, axis=1).max()
+        for _ in range(_ATTEMPTS):
+            z = windows.rollout(self.series, model.field, self.series.leading[windows.starts] @ model.psi)[0]
+            left = np.cumsum(~(np.linalg.norm(z, axis=1) < reach))
+            kept = left == np.r_[0, left][windows.bounds[:-1]][windows.owners]
+            if kept.any():
+                model = self._minimize(model, windows.only(kept), iterations, tolerance)
+            if kept.all():
+                break
+        return model
+
+    def _follows(self, model: Model, windows: Windows) -> bool:
+        fit = self._first_fit(model, windows)
+        return fit is not None and fit.loss < _FOLLOWED
+
+    def _first_fit(self, model: Model, windows: Windows) -> Fit | None:
+        shifts = np.zeros((len(windows.starts), model.psi.shape[1]))
+        return ForecastError(self.series, windows, 1e-10).fit(model, shifts)
+
+    def _with_step(self, model: Model, windows: Windows) -> Model:
+        rows = windows.rows[:: max(1, len(windows.rows) // 200)]
+        v = np.hstack([self.series.leading[rows] @ model.psi, self.series.drive[2 * rows]])
+        rate = np.median(np.abs(np.linalg.eigvals(model.field.jacobian(v))).max(1))
+        substeps = np.clip(math.ceil(rate * self.series.dt / _LONGEST_TURN), 1, _MOST_SUBSTEPS)
+        return replace(model, field=replace(model.field, step=self.series.dt / substeps))
+
+    def _minimize(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
+        first = self._first_fit(model, windows)
+        if first is None:
+            return model
+        descent, slow = _Descent(self.series, windows, first, self.caution), 0
+        for _ in range(iterations):
+            self.iterations += 1
+            gain = descent.step()
+            slow = slow + 1 if gain < tolerance else 0
+            if slow == 2 or gain <= 0:
+                break
+        return descent.fit.model
+
+
+class _Descent:
+    """The optimizer's view of the problem: a pair on the manifold, and weights in whitened coordinates."""
+
+    def __init__(self, series: Series, windows: Windows, fit: Fit, caution: float) -> None:
+        self._series, self._windows, self._caution, self.fit = series, windows, caution, fit
+        self._origin = fit.model.vector()
+        encoded = series.leading[windows.rows] @ fit.model.psi
+        self._anchor = series.leading[windows.rows].T @ encoded @ np.linalg.pinv(encoded.T @ encoded)
+        self._basis = self._whitening(np.hstack([encoded, series.drive[2 * windows.rows]]))
+        pair = torch.from_numpy(np.stack([fit.model.phi, fit.model.psi]))
+        self._pair = geoopt.ManifoldParameter(pair, Biorthogonal())
+        self._weights = torch.zeros(len(self._origin) - pair.numel(), dtype=torch.float64, requires_grad=True)
+        self._optimizer = RiemannianLM([self._pair, self._weights])
+        self._level = math.inf
+
+    def step(self) -> float:
+        """One iteration. Returns the share of the loss that it removed."""
+        if max(self.fit.loss, _LEAST_ERROR) < self._level / 3:
+            self._set_penalties()
+        before = self._loss(self.fit)
+        self.fit = self._trial = self._error.with_better_starts(self.fit)
+        self._following: np.ndarray | None = None
+        try:
+            self._optimizer.step(self._closure, self._normal_equations)
+        except NonFiniteGradientError:
+            return 0.0
+        if not self._optimizer.converged:
+            self.fit = self._trial
+        return 1 - self._loss(self.fit) / before if self.fit.loss > _LEAST_ERROR else 0.0
+
+    def _set_penalties(self) -> None:
+        series, model, (d, r) = self._series, self.fit.model, self.fit.model.psi.shape
+        level = self._level = max(self.fit.loss, _LEAST_ERROR)
+        self._error = ForecastError(series, self._windows, RIDGE * level)
+        # Noise in the starts costs tr(Ψᵀ · noise² · Ψ · amplification), whether or not shifts hide it.
+        amplification = self._error.start_equations(self.fit)[0].sum(0)
+        scatter = model.psi.T * series.noise**2 @ model.psi
+        shifts = np.zeros_like(self.fit.shifts)
+        encoder = _ENCODER_RIDGE * level * np.eye(d * r)
+        if np.sum(scatter * amplification) > 0.03 * level:
+            stiffness = _START_STIFFNESS * level / len(shifts) * np.linalg.pinv(scatter, hermitian=True)
+            self._error.stiffness, shifts = np.broadcast_to(stiffness, (len(shifts), r, r)), self.fit.shifts
+            share = min(1.0, level / np.sum(scatter * amplification))
+            encoder += share * np.kron(np.diag(series.noise**2), amplification)
+        self.fit = self._error.fit(model, shifts) or self.fit
+        nonlinear = np.arange(model.field.outer.shape[1]) > r + series.drive.shape[1]
+        outer = np.tile(np.where(nonlinear, self._caution, 1e-3), r)
+        weights = RIDGE * level * np.r_[outer, np.full(model.field.inner.size, self._caution)]
+        self._penalty = block_diag(np.zeros((d * r, d * r)), encoder, np.diag(weights))
+
+    def _whitening(self, v: np.ndarray) -> np.ndarray:
+        """A basis in which unit changes of the weights change the velocities by about as much."""
+        model = self.fit.model
+        features = model.field.features(v)
+        values, vectors = np.linalg.eigh(features.T @ features / len(v))
+        outer = vectors / np.sqrt(values + (1e-3 if len(model.field.inner) else 1e-7) * values[-1])
+        pair, inner = np.eye(2 * model.psi.size), 3 * np.eye(model.field.inner.size)
+        return block_diag(pair, *[outer] * len(model.field.outer), inner)
+
+    def _drift(self, model: Model) -> np.ndarray:
+        """A linear change of latent coordinates changes no forecast, and would only evade the penalties."""
+        return self._anchor.T @ model.psi - np.eye(model.psi.shape[1])
+
+    def _loss(self, fit: Fit) -> float:
+        vector = fit.model.vector()
+        return fit.loss + vector @ self._penalty @ vector + np.square(self._drift(fit.model)).sum()
+
+    def _closure(self) -> torch.Tensor:
+        trial: Fit | None = self.fit
+        if self._following is not None:
+            size = self._pair.numel()
+            weights = self._origin[size:] + self._basis[size:, size:] @ self._weights.numpy(force=True)
+            vector = np.r_[self._pair.numpy(force=True).ravel(), weights]
+            shifts = self.fit.shifts + self._following @ (vector - self.fit.model.vector())
+            try:
+                trial = self._error.fit(self.fit.model.at(vector), shifts)
+            except np.linalg.LinAlgError:
+                trial = None
+        self._trial = trial or self.fit
+        return torch.tensor([math.sqrt(self._loss(trial)) if trial else math.inf], dtype=torch.float64)
+
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        model = self.fit.model
+        with np.errstate(all="ignore"):  # The optimizer checks for that.
+            gram, gradient, self._following = self._error.normal_equations(self.fit)
+            gram += self._penalty
+            gradient += self._penalty @ model.vector()
+            psi = slice(model.psi.size, 2 * model.psi.size)
+            gram[psi, psi] += np.kron(self._anchor @ self._anchor.T, np.eye(model.psi.shape[1]))
+            gradient[psi] += (self._anchor @ self._drift(model)).ravel()
+            gram, gradient = self._basis.T @ gram @ self._basis, gradient @ self._basis
+            # The optimizer's first damping is a share of the curvature, which one sensitive start inflates.
+            share = _DAMPING * self._level * (gradient @ gradient) / (gradient @ gram @ gradient)
+        self._optimizer.param_groups[0]["damping"] = share
+        return gram, gradient
