@@ -157,7 +157,9 @@ def _trajectory_axis(
         return None
     spatial = coordinates.space_axes(entry, others)
     open_axes = [axis for axis in (others[::-1] if is_matlab else others) if axis not in spatial]
-    open_axes = [axis for axis in open_axes if not names.is_component(labels[axis])]
+    open_axes = [
+        axis for axis in open_axes if not (names.is_component(labels[axis]) or names.is_space(labels[axis]))
+    ]
     hinted = [axis for axis in open_axes if request.fits(Axes(time, axis).state_size(entry))]
     # A field's axes stand together, so one that time cuts off from the others is not among them.
     cut_off = [

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from unicodedata import normalize
 
 import numpy as np
@@ -36,6 +37,16 @@ def places(wanted: StateLayout, found: StateLayout, note: Note = lambda _: None)
     pairs = zip(wanted.variables, theirs, strict=True)
     blocks = [_aligned(variable, other, block, wanted, found, note) for variable, (other, block) in pairs]
     return np.concatenate([block.ravel() for block in blocks])[wanted.kept]
+
+
+@contextmanager
+def against(owner: str) -> Iterator[None]:
+    """Let errors speak of another `owner` of the wanted layout than a model."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error).removesuffix(_BY_POSITION).replace("the model", owner)
+        raise InputError(text.replace("The model", owner.capitalize()).strip()) from None
 
 
 def is_bare(wanted: StateLayout, found: StateLayout) -> bool:

@@ -1,12 +1,14 @@
 """Snapshots from what a Python caller holds: arrays, lists of trajectories, xarray and pandas objects."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from biortho.data import fields
+from biortho.data import fields, matching
 from biortho.data.layout import StateLayout
 from biortho.data.request import Request
 from biortho.data.snapshots import Snapshots
@@ -35,23 +37,18 @@ def as_snapshots(data: Any, *, stacked: bool = False, layout: StateLayout | None
 
         return labelled.read_object(data, Request(layout=layout)).matched(layout)
     if isinstance(data, list | tuple) and len(data) and all(map(_is_trajectory, data)):
-        return joined([_trajectory(number, item, layout) for number, item in enumerate(data)])
+        return _joined([_trajectory(number, item, layout) for number, item in enumerate(data)])
     return _from_array(as_array(data, "the snapshots"), stacked).matched(layout)
 
 
-def joined(pieces: list[Snapshots], labels: list[str] | None = None) -> Snapshots:
-    """Trajectories one after another, matched to the layout of the first. Errors use their `labels`."""
+def _joined(pieces: list[Snapshots]) -> Snapshots:
+    """Trajectories one after another, matched to the layout of the first."""
     first, matched = pieces[0], []
     for number, piece in enumerate(pieces):
-        try:
-            if piece.layout.size != first.layout.size:
-                piece.matched(first.layout)  # Names what it lacks.
-                raise InputError(f"It has {piece.layout.size} values, and the first has {first.layout.size}.")
+        with _in_trajectory(number), matching.against("trajectory 0"):
             matched.append(piece.matched(first.layout))
-        except InputError as error:
-            cause = str(error).split(" If the entries")[0].replace("he model", "he first")
-            label = labels[number] if labels else f"trajectory {number}"
-            raise InputError(f"The states of {label} differ from those of the first. {cause}") from None
+            if piece.layout.size > first.layout.size:
+                raise InputError(f"It has {piece.layout.size} values, and the first has {first.layout.size}.")
     times = [piece.times for piece in pieces if piece.times is not None]
     return replace(
         first,
@@ -95,11 +92,17 @@ def _is_trajectory(item: Any) -> bool:
 
 
 def _trajectory(number: int, item: Any, layout: StateLayout | None) -> Snapshots:
-    try:
+    with _in_trajectory(number):
         if not hasattr(item, "dims") and getattr(item, "ndim", 0) > 2:
             series = as_array(item, "the snapshots")
             return _from_array(series.reshape(len(series), -1), False, series.shape[1:]).matched(layout)
         return as_snapshots(item, layout=layout)
+
+
+@contextmanager
+def _in_trajectory(number: int) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"trajectory {number}: {error}") from None
 

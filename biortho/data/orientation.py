@@ -103,7 +103,9 @@ def _reason_to_transpose(table: Table, heading: np.ndarray, request: Request) ->
         return "a row is labelled as time"
     if len(header) > 2 and all(map(_TIME_IN_NAME.search, header[-2:])):
         return "the header gives times"
-    if (names.is_position(corner) or names.is_point(corner)) and _ends_in_rising_numbers(heading):
+    if (
+        names.is_position(corner) or (names.is_point(corner) and len(corner) > 1)
+    ) and _ends_in_rising_numbers(heading):
         return "the first column holds positions"
     if request.times not in (None, NONE):
         return None

@@ -56,7 +56,10 @@ def pivot(snapshots: np.ndarray, points: np.ndarray, describe: Callable[[int, in
         snapshot = short.argmax()
         point = np.setdiff1d(np.arange(size), points[snapshots == snapshot])[0]
         place = describe(int((snapshots == snapshot).argmax()), int((points == point).argmax()))
-        raise InputError(f"There is no value for {place}. Every snapshot needs the same points.")
+        raise InputError(
+            f"There is no value for {place}. Every snapshot needs the same points. "
+            "If the rows belong to trajectories of their own, see --trajectory-column."
+        )
     places = snapshots * size + points
     if (counts := np.bincount(places)).max() > 1:
         row = int((places == counts.argmax()).argmax())
@@ -149,7 +152,8 @@ def refuse_points_as_snapshots(table: Table, columns: list[int]) -> None:
         raise InputError(
             f"The rows seem to be points of a field, at {listed(map(table.describe, places))}, and not "
             "snapshots. If each column is a snapshot, use --time-axis columns. If a column holds times or "
-            "a parameter, name it with --times. If the file is one of many steps, give their folder. "
+            "a parameter, name it with --times. If the points come again for each snapshot, name their "
+            "columns with --point-columns. If the file is one of many steps, give their folder. "
             "If each row is a snapshot, use --time-axis rows."
         )
 
@@ -161,7 +165,8 @@ def _are_points(table: Table, places: list[int], columns: list[int]) -> bool:
         return True
     positions = [table.column(column) for column in places]
     if len(places) == 1:
-        is_repeated = len(timing.runs(positions[0])) > 1 and timing.is_clock(positions[0])
+        first, *runs = timing.runs(positions[0])
+        is_repeated = bool(runs) and timing.rises(first) and all(np.array_equal(run, first) for run in runs)
         is_long = len(table.values) > 2 * len(columns) or names.family(table.name(columns[-1])).count("*")
         return is_repeated or bool(places[0] == columns[0] and timing.rises(positions[0]) and is_long)
     # x, y and z also name the states of small systems, which neither repeat nor jump about.

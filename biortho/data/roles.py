@@ -22,12 +22,19 @@ class Roles:
 
     def __init__(self, table: Table, ignored: set[int], request: Request, has_times: bool) -> None:
         self._table, self._request = table, request
-        self._guesses = table.steps is None and not request.is_step and table.form.format != IN_MEMORY
+        self._guesses = (
+            table.steps is None
+            and not (request.is_step or request.point_columns)
+            and table.form.format != IN_MEMORY
+        )
         self.states = [column for column in range(table.width) if column not in ignored]
         self.trajectory = self._named(request.trajectory_column, "--trajectory-column")
         self.time = self._named(request.times, "--times")
         self.counter: int | None = None
-        self._points = points.candidates(table, self.states, request)
+        # A lone i or k counts rows as often as points.
+        self._points = [
+            c for c in points.candidates(table, self.states, request) if table.name(c) not in set("ijk")
+        ]
         self._refuse_summary_row()
         self._drop_empty_columns()
         if request.trajectory_column is None:
@@ -190,7 +197,10 @@ class Roles:
         if not np.array_equal(values, np.round(values)):
             return False
         if names.is_counter(name):
-            return names.is_index(name) or timing.is_clock(values) or timing.counts_rows(values)
+            counts_fields = bool(self._points) and _repeats(values)
+            return (
+                counts_fields or names.is_index(name) or timing.is_clock(values) or timing.counts_rows(values)
+            )
         if column != self.states[0]:
             return False
         if self._table.names is not None and not name:  # pandas' index.
@@ -261,6 +271,8 @@ class Roles:
         if timing.is_clock(values):
             return None if all(map(self._is_clock, self.states[1:])) else "rises in equal steps"
         is_spare = self._request.fits(len(self.states) - 1) or (table.names is not None and not name)
+        others = {names.family(table.name(other)) for other in self.states[1:]}
+        is_spare |= bool(name) and len(self.states) > 3 and len(others) == 1  # As in Re, u1, u2, u3.
         from_zero = len(values) > 10 and all(timing.rises(run) and run[0] == 0 for run in timing.runs(values))
         if from_zero or (is_spare and bool(np.all(np.diff(values) > 0))):
             return "only rises"

@@ -62,6 +62,15 @@ class Form:
     decimal: str = "."
     mesh: Any = None
 
+    @property
+    def time_units(self) -> str:
+        """As netCDF spells them, or "" if the file gives none."""
+        return (
+            f"seconds since {self.origin}"
+            if self.origin
+            else self.attributes.get(self.time_name, {}).get("units", "")
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:

@@ -54,8 +54,13 @@ def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> 
     if steps is None and roles.time is not None:  # Dates of unknown order still tell the times apart.
         labels = points.numbered(table.keys(roles.time)).astype(float)
         steps = labels if points.candidates(table, roles.states, request) else None
+    if steps is None and request.point_columns:  # A new snapshot begins where the points come again.
+        keys = map(table.keys, points.candidates(table, roles.states, request))
+        steps = points.occurrence(points.numbered(*keys)).astype(float)
     if steps is None and request.is_step and len(table.values) > 1:
         steps = np.zeros(len(table.values))
+    if steps is None and roles.counter is not None and points.candidates(table, roles.states, request):
+        steps = table.keys(roles.counter)
     places = None if steps is None or remembered else _point_columns(table, roles, steps, runs, request)
     roles.states = chosen or [column for column in roles.states if column not in (places or ())]
     if steps is None or places is None:
@@ -85,7 +90,12 @@ def _is_one_field(table: Table, request: Request) -> bool:
 
 
 def _has_time_column(table: Table, request: Request) -> bool:
-    return request.times is not None or any(map(names.is_time, table.names or ()))
+    """Then headings such as "# t = 10" only mark the progress of a time series."""
+    is_series = (
+        table.steps is not None and (np.diff(table.steps) == 0).any() and timing.rises(table.column(0))
+    )
+    is_named = request.times is not None or any(map(names.is_time, table.names or ()))
+    return is_named or bool(is_series and not request.is_step)
 
 
 def _read_rows(

@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # The command line checks a suffix before it loads NumPy.
 
 TEXT_SUFFIXES = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
-SUFFIXES = (*ARRAY_SUFFIXES, ".nc", *TEXT_SUFFIXES)
+SUFFIXES = (*ARRAY_SUFFIXES, ".nc", ".pvd", *TEXT_SUFFIXES)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from biortho.data import matching
 from biortho.data.snapshots import Snapshots
 from biortho.errors import InputError
 from biortho.files import write_atomically
-from biortho.io import array_writing, table_writing
+from biortho.io import array_writing, table_writing, vtk_writing
 from biortho.io.output import ARRAY_SUFFIXES, SUFFIXES, TEXT_SUFFIXES, Output
 from biortho.io.snapshots import formats
 from biortho.io.table_writing import text_cell
@@ -71,6 +71,9 @@ def write_states(
         )
         fields[:, matching.places(like.layout, own)] = entries
     output = Output(fields, clock, lengths, own, like.form)
+    if suffix == ".pvd":
+        vtk_writing.write_series(target, output)
+        return
     writer = table_writing.table if suffix in TEXT_SUFFIXES else array_writing.arrays
     write_atomically(target, writer(output, suffix))
 

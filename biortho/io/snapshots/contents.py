@@ -10,7 +10,7 @@ from biortho.data.request import Request
 from biortho.data.snapshots import Form
 from biortho.data.table import Table
 from biortho.errors import InputError
-from biortho.io.snapshots import formats
+from biortho.io.snapshots import formats, vtk_files
 from biortho.io.snapshots.text_files import read_text
 
 _TEXT_OPTIONS = ("header", "skip_rows", "delimiter", "decimal", "encoding")
@@ -22,6 +22,7 @@ _OPENERS = {
     formats.MAT5: ("matlab_files", "open_v5"),
     formats.MAT73: ("hdf5_files", "open_v73"),
     formats.HDF5: ("hdf5_files", "open_hdf5"),
+    formats.NETCDF3: ("netcdf_files", "open_classic"),
 }
 
 
@@ -36,6 +37,10 @@ def contents(file: Path, request: Request) -> Iterator[tuple[list[Entry] | Table
             yield table, table.form
             return
         request.refuse(_TEXT_OPTIONS, f"this is a {kind} file, not text")
+        if kind in (formats.VTK_XML, formats.VTK_LEGACY):
+            mesh = vtk_files.read_mesh(file, kind, request)
+            yield vtk_files.arrays_of(mesh), Form(kind, mesh=mesh)
+            return
         module, opener = _OPENERS[kind]
         with getattr(import_module(f"{__package__}.{module}"), opener)(file, request) as found:
             yield found, Form(kind, file.suffix.lower())

@@ -33,8 +33,8 @@ def split(text: str, delimiter: str) -> list[str]:
         return text.split(delimiter)
     if '"' in text:
         return [inside or bare for inside, bare in _WORD.findall(text)]
-    if "(" in text:
-        text = _VECTOR.sub(r" \1 ", text)
+    if "(" in text and _VECTOR.search(text):
+        text = text.replace("(", " ").replace(")", " ")
     return (text if text.isascii() else _GROUPING_SPACE.sub("'", text)).split()
 
 

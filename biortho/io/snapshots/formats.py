@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from biortho.data.request import Request
-from biortho.data.wording import listed, quoted
+from biortho.data.wording import quoted
 from biortho.errors import InputError
 
 NPY, NPZ, HDF5, TEXT = "NumPy .npy", "NumPy .npz", "HDF5", "text"
 MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"
-NETCDF3 = "netCDF-3"
+NETCDF3, VTK_XML, VTK_LEGACY = "netCDF-3", "VTK", "legacy VTK"
 EMPTY_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
-SUPPORTED = "The reader takes .npy, .npz, .mat, HDF5 and delimited text."
+SUPPORTED = "The reader takes .npy, .npz, .mat, HDF5, netCDF, VTK and delimited text."
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A type code, two lengths, a complex flag and the length of a name, in either byte order.
@@ -27,13 +27,15 @@ SUFFIXES = {
     ".npy": (NPY,),
     ".npz": (NPZ,),
     ".mat": (MAT4, MAT5, MAT73),
-    **dict.fromkeys((".h5", ".hdf5", ".nc"), (HDF5,)),
+    **dict.fromkeys((".h5", ".hdf5"), (HDF5,)),
+    ".nc": (HDF5, NETCDF3),
+    ".pvd": (VTK_XML, VTK_LEGACY),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".xls", ".xlsx"), (TEXT,)),
 }
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded because it can run code. Use np.save",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file. Save the sheet as CSV",
-    rb"CDF[\x01\x02\x05]": "a netCDF-3 file. Convert it with `nccopy -k nc4`",
+    rb"CDF\x05": "a netCDF file of the CDF-5 kind. Convert it with `nccopy -k nc4`",
     rb"PAR1|ARROW1": "a Parquet or Arrow file. Save the table as CSV or .npy",
     rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|(?s:.{257})ustar": "an archive. Unpack it first",
     rb"%PDF|\x89PNG|\xff\xd8\xff|GIF8": "a document or an image",
@@ -86,6 +88,12 @@ def _format_of(head: bytes, suffix: str) -> str:
         return MAT73
     if head.startswith(b"MATLAB 5.0 MAT-file") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return MAT5
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        return NETCDF3
+    if head.lstrip().lower().startswith(b"# vtk datafile"):
+        return VTK_LEGACY
+    if b"<VTKFile" in head:
+        return VTK_XML
     for signature, description in _FOREIGN.items():
         if re.match(signature, head):
             raise InputError(f"This is {description}. {SUPPORTED}")
@@ -96,12 +104,7 @@ def _format_of(head: bytes, suffix: str) -> str:
 
 def _require_file(path: Path) -> None:
     if path.is_dir():
-        names = sorted(child.name for child in path.iterdir() if not child.name.startswith("."))
-        contents = f"It holds {listed(map(quoted, names), most=8)}" if names else "It is empty"
-        raise InputError(
-            f"This is a folder, not a file. {contents}. Name one file; to use several, save them together "
-            "with np.savez(file, run0=first, run1=second)."
-        )
+        raise InputError("This is a folder, not a file.")
     if not path.exists():
         from difflib import get_close_matches
 

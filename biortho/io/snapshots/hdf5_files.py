@@ -9,10 +9,12 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from biortho.data import entries
+from biortho.data import entries, names
 from biortho.data.entries import Entry
 from biortho.data.request import Request
+from biortho.io.snapshots import netcdf_files
 from biortho.io.snapshots.formats import EMPTY_DIMENSION
+from biortho.io.snapshots.matlab_cells import with_clocks
 from biortho.io.snapshots.matlab_files import OBJECT
 
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i")}
@@ -22,7 +24,8 @@ _LARGEST_CHUNK_ROW = 2**26
 @contextmanager
 def open_hdf5(path: Path, request: Request) -> Iterator[list[Entry]]:
     with h5py.File(path, "r") as file:
-        yield list(_walk(file, "", ()))
+        found = netcdf_files.with_bounds_marked(list(_walk(file, "", ())))
+        yield found + _instants(file) * request.is_step
 
 
 @contextmanager
@@ -51,27 +54,29 @@ def _dataset(name: str, dataset: h5py.Dataset, *, transposed: bool = False) -> E
         return entries.records(name, len(dataset), dtype, lambda: dataset[()])
     if not entries.holds_numbers(dtype):
         return Entry(name, kind="text" if h5py.check_string_dtype(dtype) else "not an array of numbers")
-    scale, offset = (_numbers(dataset, key) for key in ("scale_factor", "add_offset"))
-    markers = np.concatenate([_numbers(dataset, "_FillValue"), _numbers(dataset, "missing_value")])
-    is_packed = bool(scale.size or offset.size)
+
+    def read(index: tuple[Any, ...]) -> np.ndarray:
+        return _as_numbers(dataset[index])
+
+    said = {key: dataset.attrs[key] for key in netcdf_files.ATTRIBUTES if key in dataset.attrs}
+    labels = () if transposed else tuple(_axis_label(axis) for axis in dataset.dims)
+    entry = netcdf_files.decoded(name, dataset.shape, dtype, said, labels, read, lambda: _blocks(dataset))
+    if not transposed:
+        return entry
 
     def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
-        if transposed:
-            real, imaginary = real.T, None if imaginary is None else imaginary.T
-        for index in _blocks(dataset):
-            block = _as_numbers(dataset[index])
-            if markers.size:
-                block = np.where(np.isin(block, markers.astype(block.dtype)), np.nan, block)
-            if is_packed:
-                block = block * scale.prod() + offset.sum()
-            entries.store(block, real, imaginary, index)
+        entry.write_to(real.T, None if imaginary is None else imaginary.T)
 
-    if transposed:
-        return Entry(name, dataset.shape[::-1], dtype, fill)
-    remark = "The stored numbers were unpacked with their scale_factor and add_offset." if is_packed else ""
-    unpacked = np.result_type(dtype, np.float32, *(part.dtype for part in (scale, offset) if part.size))
-    labels = tuple(_axis_label(axis) for axis in dataset.dims)
-    return Entry(name, dataset.shape, unpacked if is_packed else dtype, fill, "", labels, remark=remark)
+    return Entry(name, dataset.shape[::-1], dtype, fill)
+
+
+def _instants(file: h5py.File) -> list[Entry]:
+    """A step's time is often an attribute of the file, or of an item in it."""
+    items = (file, *(file.get(key) for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)))
+    times = [(key, np.ravel(item.attrs[key])) for item in items for key in item.attrs if names.is_time(key)]
+    return [
+        entries.in_memory(key, time) for key, time in times if time.size == 1 and time.dtype.kind in "fiu"
+    ][:1]
 
 
 def _blocks(dataset: h5py.Dataset) -> Iterator[tuple[Any, ...]]:
@@ -103,13 +108,7 @@ def _axis_label(axis: Any) -> str:
 
 
 def _text(item: h5py.HLObject, key: str) -> str:
-    value = item.attrs.get(key, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _numbers(dataset: h5py.Dataset, key: str) -> np.ndarray:
-    values = np.ravel(dataset.attrs.get(key, ()))
-    return values if values.dtype.kind in "iuf" else np.empty(0)
+    return netcdf_files.text(item.attrs.get(key, ""))
 
 
 def _unpack(name: str, item: h5py.HLObject) -> Iterator[Entry]:
@@ -129,8 +128,9 @@ def _unpack(name: str, item: h5py.HLObject) -> Iterator[Entry]:
             else:
                 yield from _unpack(f"{name}.{field}", member)
     elif _holds_references(item):
-        for number, reference in enumerate(item[()].ravel(), 1):
-            yield from _unpack(f"{name}{{{number}}}", item.file[reference])
+        numbered = enumerate(item[()].ravel(), 1)
+        members = [list(_unpack(f"{name}{{{number}}}", item.file[link])) for number, link in numbered]
+        yield from with_clocks(name, members, item.shape[-1])
     else:
         yield _dataset(name, item, transposed=True)
 

@@ -11,7 +11,8 @@ from biortho.io.snapshots.rows import Row, trimmed
 
 _COMMENT_SIGN = re.compile(r"^\s*(#+|%+|!+|//+|@)\s*(columns?\s*:\s*)?", re.IGNORECASE)
 _WRAPPING = re.compile(r'^\s*variables\s*=\s*|^\((".*")\)$', re.IGNORECASE)  # Tecplot's and Fluent's.
-_NAME_WITH_UNIT = re.compile(r"\S+(?: +@ +\S+| +[\[(][^\])]*[\])])*")
+_SETTINGS = r"@ +(?:\d+: )?\S+(?:(?<=[,;]) \S+=\S+| [A-Za-z(]\S*[,;] \S+=\S+)*"  # COMSOL's "@ t=0.1, nu=2".
+_NAME_WITH_UNIT = re.compile(rf"\S+(?: +{_SETTINGS}| +[\[(]\S*[\])]| +[\[(][^\])]*[\])])*")
 _UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|sec|seconds|min|h|[kcm]?m|k?Pa|K|°?C|V|.*[/^°%²³].*|-|1|")
 
 
@@ -49,6 +50,8 @@ def is_numeric_header(rows: list[Row]) -> bool:
         return False
     corner, *rest = texts = trimmed(rows[0].cells)
     if 0 in rows[1].numbers and (not corner or 0 in rows[0].words):
+        while len(rest) > 3 and names.is_position(rest[0]):
+            rest = rest[1:]
         steps = np.diff(cells.to_floats(rest))
         is_ordered = len(rest) > 2 and bool(np.all(steps > 0) or np.all(steps < 0))
         axis = names.corner_axis(corner)
@@ -68,6 +71,8 @@ def _counts(texts: list[str]) -> bool:
 def _names(text: str, first: Row, width: int, delimiter: str) -> list[str] | None:
     own = [name.strip().strip("'") for name in trimmed(dialect.split(text, delimiter))]
     readings = [own, [name for name in own if name]]
+    if "@" in text and delimiter == ",":  # COMSOL leaves the commas between its settings unquoted.
+        readings.append([name.strip() for name in re.split(r",(?! ?\w+=)", text)])
     if delimiter == dialect.SPACE or len(own) == 1:  # A header need not use the delimiter of the numbers.
         readings += [re.split(pattern, text.strip()) for pattern in (r"\s*,\s*", r"\s{2,}|\t")]
         readings.insert(0, _NAME_WITH_UNIT.findall(text) if re.search(r" [\[(@]", text) else own)

@@ -22,6 +22,7 @@ from biortho.data.entries import Entry, Readable, read_exactly
 from biortho.data.memory import format_size, require_room
 from biortho.data.request import Request
 from biortho.data.wording import quoted
+from biortho.io.snapshots.matlab_cells import with_clocks
 
 OBJECT = "a MATLAB object; convert a table with table2array"
 
@@ -162,8 +163,9 @@ def _unpack(name: str, value: Any) -> Iterator[Entry]:
                 owner = name if value.size == 1 else f"{name}({number})"
                 yield from _unpack(f"{owner}.{field}", record[field])
     elif value.dtype.hasobject:
-        for number, cell in enumerate(value.ravel(order="F"), 1):
-            yield from _unpack(f"{name}{{{number}}}", cell)
+        numbered = enumerate(value.ravel(order="F"), 1)
+        members = [list(_unpack(f"{name}{{{number}}}", cell)) for number, cell in numbered]
+        yield from with_clocks(name, members, len(value))
     elif entries.holds_numbers(value.dtype):
         yield entries.in_memory(name, value)
     else:

@@ -4,12 +4,17 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from biortho.data.cells import is_number
+from biortho.data.names import is_remarks
 from biortho.data.request import Request
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
 from biortho.io.snapshots.header import Header, find_header, is_numeric_header, is_units
 from biortho.io.snapshots.rows import Row, trimmed
 from biortho.io.snapshots.text_lines import Line
+
+# As OpenFOAM heads its probes and forces, with fewer names than columns.
+_TIME_FIRST = re.compile(r"\s*#\s*Time(\s+\d+)*\s*|\s*#\s*Time\s{2,}.*|\s*#\s*Time\s+\w*\(.*")
 
 
 @dataclass(frozen=True)
@@ -21,10 +26,16 @@ class Layout:
     label_columns: tuple[int, ...]
     names: tuple[str, ...] | None
     headings: frozenset[str]
+    starts_with_time: bool = False
+
+    @property
+    def ends_in_remarks(self) -> bool:
+        return self.names is not None and is_remarks(self.names[-1])
 
 
 def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
     rows = [row for line in sample if (row := Row(line, delimiter)).width]
+    _cut_remarks(rows)
     width, numeric = _shape_of_body(rows)
     if not numeric:
         opening = f" It begins {quoted(sample[0].text)}." if sample else ""
@@ -45,14 +56,34 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         texts = listed((quoted(text, 40) for text in skipped), most=4)
         request.note(f"Skipped {counted(len(skipped), 'line')} above the numbers: {texts}.")
     width = max(width, len(header.names)) if header else width
+    titles = (*header.names, *[""] * (width - len(header.names))) if header else None
     words = set().union(*(row.words for row in body))
+    # A column that is empty this far may hold remarks further down.
+    blank = {c for c in range(width) if not any(c < len(row.cells) and row.cells[c] for row in body)}
+    remarks = {column for column, name in enumerate(titles or ()) if is_remarks(name)}
+    is_data = {column for column in remarks if all(column in row.numbers for row in body)}
     return Layout(
         body[0].line.number,
         width,
-        tuple(column for column in sorted(words - numeric) if column < width),
-        (*header.names, *[""] * (width - len(header.names))) if header else None,
+        tuple(column for column in sorted((words - numeric) | blank | (remarks - is_data)) if column < width),
+        titles,
         frozenset(row.line.text.strip() for row in above),
+        starts_with_time=any(_TIME_FIRST.fullmatch(row.line.text) for row in above[-2:]),
     )
+
+
+def _cut_remarks(rows: list[Row]) -> None:
+    """Below a header that ends in remarks, rows differ in width. Count all as having one word there."""
+    for index, row in enumerate(rows):
+        if row.width > 2 and is_remarks(row.cells[row.width - 1]) and not row.numbers:
+            last = row.width - 1 - (row.cells[0] in ("#", "%"))
+            below = [
+                other for other in rows[index + 1 :] if other.width >= last and not other.line.is_comment
+            ]
+            if not all(other.width == last + 1 and is_number(other.cells[last]) for other in below):
+                for other in below:
+                    other.cells, other.width = [*other.cells[:last], "remark"], last + 1
+            return
 
 
 def _shape_of_body(rows: list[Row]) -> tuple[int, set[int]]:
@@ -68,7 +99,8 @@ def _shape_of_body(rows: list[Row]) -> tuple[int, set[int]]:
     body = [row for row in rich if row.width == width]
     words = Counter(column for row in body for column in row.words)
     numbers = {column for row in body for column in row.numbers}
-    return width, {column for column in numbers if 2 * words[column] <= len(body)}
+    filled = Counter(column for row in body for column in row.numbers)
+    return width, {column for column in numbers if words[column] <= filled[column] or words[column] == 1}
 
 
 def _first_data_row(rows: list[Row], width: int, numeric: set[int]) -> int:

@@ -20,7 +20,9 @@ from biortho.data.table import Table
 from biortho.data.tables import read_table
 from biortho.data.wording import counted, dimensions, quoted
 from biortho.errors import InputError
+from biortho.io.snapshots import vtk_files
 from biortho.io.snapshots.contents import contents, naming
+from biortho.io.snapshots.series import is_series, read_series
 
 
 def read_snapshots(
@@ -44,12 +46,13 @@ def read_snapshots(
     layout: StateLayout | None = None,
     keep_gaps: bool = False,
 ) -> Snapshots:
-    """Read the snapshots in a .npy, .npz, .mat, HDF5 or delimited text file.
+    """Read the snapshots in a NumPy, MATLAB, HDF5, netCDF, VTK or text file, or in a series of them.
 
     Options are needed only where the file is ambiguous, and then the error names them: `--time-axis` in
     a message is `time_axis` here. Axes count from 0, and a table's columns from 1.
 
     Args:
+        path: a file; or a folder, a pattern such as "out/step*.npy" or a .pvd index of steps.
         variable: the array to read. Several names are stacked into one state; a pattern such as "run*"
             gives one trajectory for each match.
         time_axis: "rows", "columns", "first", "last", an axis, or "arrays" if each array is one snapshot.
@@ -71,8 +74,12 @@ def read_snapshots(
             so that `values` is what the model takes.
         keep_gaps: give NaN for a missing value, such as a failed sensor's, and mask or refuse nothing.
 
+    Returns:
+        The states (samples, n) as `values`, with their times and layout, and notes on what was assumed.
+
     Raises:
-        InputError: if the file is unreadable, ambiguous or too large, or has a non-finite value.
+        InputError: if the file is unreadable, ambiguous or too large, has a gap that is not in every
+            snapshot, or lacks an entry of `layout`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
@@ -97,7 +104,7 @@ def read_snapshots(
     )
     file = Path(os.path.expanduser(path))
     with naming(file):
-        fields = _read_file(file, request)
+        fields = read_series(file, request, _read_file) if is_series(file) else _read_file(file, request)
         snapshots = points.with_positions(fields, request).condensed(request)
         return replace(snapshots, notes=(_summary(snapshots, file), *request.notes)).matched(layout)
 
@@ -106,6 +113,8 @@ def _read_file(file: Path, request: Request) -> Fields:
     with contents(file, request) as (found, form):
         if isinstance(found, Table):
             return read_table(found, request, request.variables)
+        if form.mesh is not None:
+            request = vtk_files.for_one_step(found, request)
         by_column = bool(request.ignore_columns or request.trajectory_column or request.point_columns)
         by_column = by_column or (request.times or "").isdecimal()
         coordinates = Coordinates(
@@ -115,7 +124,9 @@ def _read_file(file: Path, request: Request) -> Fields:
         first, *others = (entry for family in families.values() for entry in family)
         if not by_column and (others or not first.column_names):
             fields = read_arrays(families, coordinates, request, form.format.startswith("MATLAB"))
-            return replace(fields, form=replace(fields.form, format=form.format, suffix=form.suffix))
+            return replace(
+                fields, form=replace(fields.form, format=form.format, suffix=form.suffix, mesh=form.mesh)
+            )
         if others or len(first.shape) != 2:
             raise InputError("Columns can be named only in a table or a single matrix.")
         table = replace(Table.of(first, request.max_memory), form=form)

@@ -17,7 +17,7 @@ class Row:
 
     @cached_property
     def numbers(self) -> set[int]:
-        if self.line.is_comment:
+        if self.line.is_comment or self._is_bracketed_heading():
             return set()
         return {column for column, cell in enumerate(self.cells) if cells.is_number(cell)}
 
@@ -25,6 +25,15 @@ class Row:
     def words(self) -> set[int]:
         others = set(range(self.width)) - self.numbers
         return {column for column in others if not cells.is_missing(self.cells[column])}
+
+    def _is_bracketed_heading(self) -> bool:
+        """Units such as (s), (1), and column numbers (1), (2), (3), are no accountant's negatives."""
+        filled = [cell for cell in self.cells if cell]
+        digits = [cell for cell in filled if cells.is_number(cell)]
+        counts = digits == [f"({number + 1})" for number in range(len(filled))]
+        return (
+            len(filled) > 1 and all(cell[0] == "(" for cell in filled) and (counts or set(digits) == {"(1)"})
+        )
 
 
 def trimmed(parts: list[str]) -> list[str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from biortho.data import names
 from biortho.data.cells import is_spaced
 from biortho.data.memory import require_room
 from biortho.data.request import Request
@@ -16,7 +17,7 @@ from biortho.data.snapshots import Form
 from biortho.data.table import Table
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
-from biortho.io.snapshots import dialect, formats
+from biortho.io.snapshots import dialect, formats, tecplot
 from biortho.io.snapshots.dialect import Dialect
 from biortho.io.snapshots.preamble import Layout, find_layout
 from biortho.io.snapshots.text_lines import Line, TextFile
@@ -30,6 +31,8 @@ _ENDING = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 def read_text(path: Path, request: Request) -> Table:
     file = TextFile(path, request)
     sample = _sample(file)
+    if tecplot.has_zones(sample) and (zones := tecplot.read_zones(file, request)):
+        return zones
     declared = dialect.declared_delimiter(sample[0]) if sample else None
     sample = sample[1:] if declared else sample
     delimiter = request.delimiter or declared or dialect.find_delimiter(sample, request.decimal)
@@ -47,6 +50,8 @@ def read_text(path: Path, request: Request) -> Table:
         if line.number >= layout.first_line:
             body.add(line)
             last_lines.append(line)
+        elif line.is_comment:
+            body.note_heading(line)
     if file.ends_mid_line:
         _require_whole_ending(list(last_lines))
     return body.finish(request)
@@ -87,16 +92,30 @@ class _Body:
         self._flawed_columns: set[int] = set()
         self._skipped: dict[str, list[int]] = {}
         self._first_spaced: str | None = None
+        self._headings: dict[bool, dict[int, float]] = {True: {}, False: {}}  # Times, then steps, by row.
 
     def add(self, line: Line) -> None:
         if line.is_comment:
-            self._skipped.setdefault("comment", []).append(line.number)
+            if not self.note_heading(line):
+                self._skipped.setdefault("comment", []).append(line.number)
         elif not line.text.strip(f' \t"{self._style.delimiter}'):
             self._skipped.setdefault("empty row", []).append(line.number)
         elif line.text.strip() in self._layout.headings:
             self._skipped.setdefault("repeated heading", []).append(line.number)
         else:
             self._add_row(line)
+
+    def note_heading(self, line: Line) -> bool:
+        if heading := line.heading():
+            self._headings[heading[0]][len(self._lines)] = heading[1]
+        return heading is not None
+
+    def _steps(self, request: Request) -> tuple[np.ndarray | None, bool]:
+        """Each row's time or step, if all rows stand below headings; and which of the two."""
+        for is_time, headings in self._headings.items():
+            if 0 in headings and (len(set(headings.values())) > 1 or request.is_step):
+                return np.repeat(list(headings.values()), np.diff([*headings, len(self._lines)])), is_time
+        return None, False
 
     def finish(self, request: Request) -> Table:
         for kind, numbers in self._skipped.items():
@@ -109,14 +128,22 @@ class _Body:
         if self._imaginary:
             values = values.astype(np.complex128)
             values.imag[: len(self._imaginary)] = self._imaginary
-        positions = range(1, width + 1)
+        labels = {
+            column: texts
+            for column, texts in self._labels.items()
+            if any(texts) or names.is_remarks(self._layout.names[column] if self._layout.names else "")
+        }
+        steps, steps_are_times = self._steps(request)
         return Table(
             values.reshape(-1, width),
             self._lines,
-            positions,
+            range(1, width + 1),
             self._layout.names,
-            self._labels,
-            self._flaws,
+            labels,
+            self._flaws | {(0, column): "" for column in self._labels if column not in labels},
+            steps=steps,
+            steps_are_times=steps_are_times,
+            starts_with_time=self._layout.starts_with_time,
             form=Form(formats.TEXT, delimiter=self._style.delimiter, decimal=self._style.decimal),
         )
 
@@ -142,6 +169,10 @@ class _Body:
             cells = dialect.split_touching(line.text)
         while len(cells) > width and not cells[-1].strip():
             cells.pop()
+        if (
+            self._layout.ends_in_remarks and len(cells) >= width - 1
+        ):  # They may be absent, or hold delimiters.
+            return [*cells[: width - 1], delimiter.join(cells[width - 1 :])]
         if len(cells) == width:
             return cells
         hint = "Correct it, or start it with # to skip it"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
-from biortho.data.cells import is_number
+from biortho.data.cells import is_number, to_floats
 from biortho.data.request import Request
 from biortho.errors import InputError
 from biortho.io.snapshots.formats import SUPPORTED
@@ -25,6 +25,13 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _COMMENT = re.compile(r'\s*"?(#(?!(N/A|NV|[A-Z/0]+[!?]|#{2,})([,;\t]|\s+[-\d.#]|$))|%|!|//|@|```)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 _QUOTED_ROW = re.compile(r'"([^",;\t]*[,;\t][^"]*)"')  # A spreadsheet took the whole row for one cell.
+_NUMBER = r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)(?![\d.]|[:/-]\d)"
+_TIME = rf"(?:t|(?i:time|zeit))\s*(?:[(\[]\w+[)\]])?\s*[=:]?\s*{_NUMBER}"
+_STEP = r"(?i:(?:time ?)?step|iter|iteration|frame|snapshot)\s*[=:#]?\s*(\d+)"
+# What heads a block of rows. "CPU time" and "end time" do not.
+_LEAD = r"(?:^|[^A-Za-z_\s]|\b(?i:at|for|solution|simulation|physical|current|output)\s)\s*"
+_TIME_HEADING, _STEP_HEADING = re.compile(_LEAD + _TIME), re.compile(_LEAD + _STEP)
+_BARE_HEADING = re.compile(rf"\s*(?=.*[=:]|\S+ )(?:{_STEP}[,;\s]*)?(?:{_TIME} ?[A-Za-z]{{0,7}})?[,;\s]*")
 _MOST_QUOTED_LINES = 1000
 
 
@@ -34,7 +41,16 @@ class Line(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
+        if self.text.lstrip()[:1].isalpha():
+            return _BARE_HEADING.fullmatch(self.text) is not None
         return _COMMENT.match(self.text) is not None and not self.text.startswith("#N/A")
+
+    def heading(self) -> tuple[bool, float] | None:
+        """Of a line such as "# t = 0.1" or "Step 3": whether it gives a time, and its number."""
+        for pattern in (_TIME_HEADING, _STEP_HEADING):
+            if len(found := pattern.findall(self.text)) == 1:
+                return pattern is _TIME_HEADING, float(to_floats(found)[0])
+        return None
 
 
 class TextFile:

@@ -1,0 +1,256 @@
+"""A folder, a pattern or an index of files, each of which holds a step or a stretch of time."""
+
+import glob
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from biortho.data import dates, matching, names, timing
+from biortho.data.fields import Fields
+from biortho.data.memory import require_room
+from biortho.data.request import EACH_ARRAY, NONE, Request
+from biortho.data.snapshots import Form
+from biortho.data.wording import counted, dimensions, listed, quoted
+from biortho.errors import InputError
+from biortho.io.snapshots import formats
+from biortho.io.snapshots.contents import naming
+
+_INDEXES = (".pvd", ".series")
+_NO_DATA = {".png", ".jpg", ".svg", ".pdf", ".log", ".json", ".xmf", ".xdmf", ".py", ".m", ".md", ".vtm"}
+_DECIMAL, _WHOLE = r"\d+(?:[.p]\d+)?(?:[eE][-+]\d+)?", r"\d+"
+
+
+class _Member(NamedTuple):
+    """`run` tells trajectories apart. It is None if the name says nothing of them."""
+
+    path: Path
+    time: float | None = None
+    run: object = None
+    is_step: bool = True
+
+
+def is_series(path: Path) -> bool:
+    is_pattern = not path.exists() and re.search(r"[*?\[]", str(path)) is not None
+    return is_pattern or path.is_dir() or (path.suffix.lower() in _INDEXES and path.is_file())
+
+
+def read_series(path: Path, request: Request, read: Callable[[Path, Request], Fields]) -> Fields:
+    """Read the files one by one into one array, in the layout of the first."""
+    members = _members(path, request)
+    root = os.path.commonpath([member.path.absolute().parent for member in members])
+    labels = [os.path.relpath(member.path, root) for member in members]
+
+    def one(number: int) -> Fields:
+        notes = [] if number else request.notes
+        return read(members[number].path, replace(request, is_step=members[number].is_step, notes=notes))
+
+    with naming(labels[0]):
+        first = one(0)
+    values, count, lengths, times = first.values[:0], 0, [], []
+    for number, member in enumerate(members):
+        with naming(labels[number]):
+            piece = one(number) if number else first
+            block = piece.values[:, :, _places(piece, first, request)]
+            times.append(_times(piece, first.form, member.time))
+        values = _with_room(values, count, block, len(members) - number, request)
+        values[count : count + len(block), : block.shape[1]] = block
+        count += len(block)
+        lengths.append(piece.lengths)
+    starts = np.cumsum([0, *map(sum, lengths)])
+
+    def explain(sample: int, entry: int, value: complex, total: int) -> str:
+        number = int(np.searchsorted(starts, sample, "right")) - 1
+        piece = one(number)
+        place = np.arange(piece.values.shape[2])[_places(piece, first, request)][entry]
+        return f"{labels[number]}: {piece.explain(sample - starts[number], place, value, total)}"
+
+    known = [vector for vector in times if vector is not None]
+    clock = np.concatenate(known) if len(known) == len(members) else None
+    each = "one snapshot; if each is a trajectory, give its --time-axis"
+    if count > len(members):
+        each = "a stretch of time" if clock is not None else "a trajectory"
+        each += f"; if each is one snapshot, use --time-axis {EACH_ARRAY}"
+    request.note(f"Took each of {counted(len(members), 'file')}, {labels[0]} to {labels[-1]}, as {each}.")
+    joined = _lengths(members, lengths, clock, request)
+    return replace(first, values=values[:count], lengths=joined, times=clock, explain=explain)
+
+
+def _places(piece: Fields, first: Fields, request: Request) -> np.ndarray | slice:
+    """Where a file has the entries of the first one."""
+    ours, theirs = first.layout, piece.layout
+    if ours.shape != theirs.shape:
+        raise InputError(
+            f"It holds {dimensions(theirs.shape)} values, and the first file {dimensions(ours.shape)}. "
+            "All need the same points. If each file is a trajectory, give its --time-axis."
+        )
+    if (ours.names, ours.variables) == (theirs.names, theirs.variables):
+        if all(
+            np.array_equal(ours.coordinates[axis], theirs.coordinates.get(axis, ()))
+            for axis in ours.coordinates
+        ):
+            return slice(None)
+        if _same_cells(first.form.mesh, piece.form.mesh):
+            request.note("The mesh moves. Each entry of a state follows one of its points or cells.")
+            return slice(None)
+    with matching.against("the first file"):
+        return matching.places(ours, theirs)
+
+
+def _same_cells(ours: Any, theirs: Any) -> bool:
+    if ours is None or theirs is None or len(ours.cells) != len(theirs.cells):
+        return False
+    pairs = zip(ours.cells, theirs.cells, strict=True)
+    return bool(ours.cells) and all(a.type != "vertex" and np.array_equal(a.data, b.data) for a, b in pairs)
+
+
+def _times(piece: Fields, first: Form, given: float | None) -> np.ndarray | None:
+    """In the units of the first file, for each may count from a date of its own."""
+    if piece.times is None:
+        return np.array([given]) if given is not None and len(piece.values) == 1 else None
+    units = [first.time_units, piece.form.time_units]
+    if units[0] == units[1]:
+        return piece.times
+    ours, theirs = map(dates.since, units)
+    if ours is None or theirs is None:
+        raise InputError(f"Its times are in {quoted(units[1])}, and the first file's in {quoted(units[0])}.")
+    return (piece.times * theirs[0] + (theirs[1] - ours[1]).total_seconds()) / ours[0]
+
+
+def _with_room(values: np.ndarray, count: int, block: np.ndarray, files: int, request: Request) -> np.ndarray:
+    """Room for this block and, if the remaining `files` are like it, for theirs. Mostly there is already."""
+    dtype, parts = np.result_type(values, block), max(values.shape[1], block.shape[1])
+    if count + len(block) <= len(values) and (dtype, parts) == (values.dtype, values.shape[1]):
+        return values
+    shape = (count + len(block) * files, parts, block.shape[2])
+    require_room(
+        f"Reading {counted(shape[0], 'snapshot')}", math.prod(shape) * dtype.itemsize, request.max_memory
+    )
+    larger = np.zeros(shape, dtype)
+    larger[:count, : values.shape[1]] = values[:count]
+    return larger
+
+
+def _lengths(
+    members: list[_Member], lengths: list[list[int]], times: np.ndarray | None, request: Request
+) -> list[int]:
+    pieces = [length for own in lengths for length in own]
+    if len(pieces) == len(members) and members[0].run is not None:
+        runs = groupby(zip(members, pieces, strict=True), lambda pair: pair[0].run)
+        return [sum(length for _, length in run) for _, run in runs]
+    if times is not None and len(pieces) == len(members):
+        return timing.split_at_restarts(times, request)
+    return pieces if max(pieces) > 1 else [len(pieces)]
+
+
+def _members(path: Path, request: Request) -> list[_Member]:
+    if path.is_file():
+        return _indexed(path)
+    found = [path / name for name in os.listdir(path)] if path.is_dir() else map(Path, glob.glob(str(path)))
+    visible = sorted(file for file in found if not file.name.startswith((".", "~$")))
+    indexes = [file for file in visible if file.suffix.lower() in _INDEXES]
+    if len(indexes) == 1:
+        return _indexed(indexes[0])
+    files = [file for file in visible if file.is_file() and file.suffix.lower() not in _NO_DATA]
+    families: dict[str, list[Path]] = {}
+    for file in files:
+        own = str(file.relative_to(path) if path.is_dir() else file).removesuffix(_ending(file))
+        pattern = re.sub(_DECIMAL, "*", own) + _ending(file)
+        families.setdefault(str(path / pattern) if path.is_dir() else pattern, []).append(file)
+    series = [family for family in families.values() if len(family) > 1]
+    if len(series) > 1:
+        patterns = [quoted(key, 200) for key, family in families.items() if len(family) > 1]
+        raise InputError(
+            f"There are several series of files. Choose one with a pattern: {listed(patterns, 'or')}."
+        )
+    if series:
+        if others := [quoted(family[0].name) for family in families.values() if len(family) == 1]:
+            request.note(f"Left out {listed(others, most=5)}: the names are not those of the series.")
+        return _numbered(series[0], request)
+    if path.is_dir():
+        held = (
+            f"It holds {listed((quoted(file.name) for file in visible), most=8)}"
+            if visible
+            else "It is empty"
+        )
+        raise InputError(
+            f"This is a folder, not a file. {held}, and no series of numbered files. Name one file, or "
+            "several with a pattern such as 'FOLDER/*.csv' or 'FOLDER/*/u.dat'."
+        )
+    if not files:
+        raise InputError("No file fits this pattern.")
+    return [_Member(file, run=file, is_step=False) for file in files]
+
+
+def _ending(file: Path) -> str:
+    """The suffix, unless it is the step's number."""
+    return "" if file.suffix[1:].isdecimal() else file.suffix
+
+
+def _numbered(files: list[Path], request: Request) -> list[_Member]:
+    """In natural order. The word before a number says whether it counts runs, steps or time."""
+    for pattern in (_DECIMAL, _WHOLE):  # ParaView's u0.1.csv comes before its u0.10.csv.
+        keys = [tuple(float(n.replace("p", ".")) for n in re.findall(pattern, str(file))) for file in files]
+        if len(set(keys)) == len(files) and len(set(map(len, keys))) == 1:
+            break
+    else:
+        twins = [quoted(file.name) for file, key in zip(files, keys, strict=True) if keys.count(key) > 1]
+        raise InputError(f"The numbers in the names do not give one order: {listed(twins, most=4)}.")
+    order = sorted(range(len(files)), key=keys.__getitem__)
+    files, numbers = [files[i] for i in order], np.array(keys)[order]
+    words = re.split(pattern, str(files[0]))
+    varying = np.flatnonzero(np.ptp(numbers, axis=0)).tolist()
+    runs = [i for i in varying if names.numbers_runs(re.split(r"[/\\]", words[i])[-1] + "0")]
+    steps = [i for i in varying if i not in runs]
+    if not steps:
+        is_step = request.time_axis == EACH_ARRAY
+        return [_Member(file, run=None if is_step else file, is_step=is_step) for file in files]
+    is_repeated = len(np.unique(numbers[:, runs + steps[-1:]], axis=0)) < len(files)
+    # Several numbers that no letter parts are a date.
+    if any(re.search(r"[^\W\dT_]", words[i]) for i in steps[1:]) and is_repeated:
+        raise InputError(
+            f"Several numbers change in names such as {quoted(files[0].name)}, and it is not clear "
+            "which counts the steps. Choose files with a pattern, or name trajectories run1, run2, …"
+        )
+    last = numbers[:, steps[-1]]
+    is_folder = (
+        words[steps[-1]][-1:] in ("/", "\\", "") and words[steps[-1] + 1][:1] in "/\\"
+    )  # As OpenFOAM's.
+    is_named = names.is_time(re.split(r"[\W_]+", words[steps[-1]].rstrip("_=- "))[-1]) and (last % 1).any()
+    has_times = (is_folder or is_named) and request.times != NONE
+    if not has_times and len(varying) == 1 and np.ptp(np.diff(last)) > 1e-9 * np.ptp(last):
+        request.note(
+            f"The files' numbers are unevenly spaced, as after {files[np.diff(last).argmax()].name}."
+        )
+    rows = sorted(zip(map(tuple, numbers[:, runs]), range(len(files)), strict=True))
+    return [_Member(files[i], last[i] if has_times else None, run or None) for run, i in rows]
+
+
+def _indexed(index: Path) -> list[_Member]:
+    """The files that ParaView's .pvd or .series lists, in the order of their times."""
+    with formats.damage_as(index.suffix):
+        if index.suffix.lower() == ".pvd":
+            items = [
+                (item.attrib["file"], item.get("timestep"))
+                for item in ElementTree.parse(index).iter("DataSet")
+            ]
+        else:
+            items = [(item["name"], item.get("time")) for item in json.loads(index.read_bytes())["files"]]
+        members = [
+            _Member(index.parent / name.replace("\\", "/"), None if time is None else float(time))
+            for name, time in items
+        ]
+    times = [member.time for member in members if member.time is not None]
+    if not members or len(set(times)) < len(times):
+        raise InputError(
+            "It must list one file for each time. Merge a mesh's parts, or choose one by a pattern."
+        )
+    return sorted(members, key=lambda member: member.time or 0.0) if len(times) == len(members) else members

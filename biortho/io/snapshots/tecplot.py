@@ -1,0 +1,134 @@
+"""Tecplot's ASCII format, whose zones become the blocks of one table."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from biortho.data import cells
+from biortho.data.memory import require_room
+from biortho.data.request import Request
+from biortho.data.snapshots import Form
+from biortho.data.table import Table
+from biortho.errors import InputError
+from biortho.io.snapshots import formats
+from biortho.io.snapshots.text_lines import Line
+
+_RECORD = re.compile(r"\s*(?:\"|(?!nan|inf)[a-z])", re.IGNORECASE)
+_ZONE = re.compile(r"\s*zone\b", re.IGNORECASE)
+_VARIABLES = re.compile(r"\bvariables\s*=(.*?)(?:\b(?:title|filetype)\s*=|\b\w*auxdata\b|$)", re.IGNORECASE)
+_SETTING = re.compile(r"(\w+)\s*=\s*(\"[^\"]*\"|\([^)]*\)|[^\s,]+)")
+
+
+@dataclass
+class _Zone:
+    header: str = ""
+    line: int = 0
+    first_width: int = 0
+    numbers: array = field(default_factory=lambda: array("d"))
+
+    @property
+    def settings(self) -> dict[str, str]:
+        return {key.upper(): value.strip('"') for key, value in _SETTING.findall(self.header)}
+
+
+def has_zones(sample: list[Line]) -> bool:
+    starts = [number for number, line in enumerate(sample) if _ZONE.match(line.text)]
+    return bool(starts) and any(_VARIABLES.search(line.text) for line in sample[: starts[0]])
+
+
+def read_zones(lines: Iterable[Line], request: Request) -> Table | None:
+    """None for a single zone that is a plain table."""
+    head, *zones = _zones(lines, request)
+    declared = _VARIABLES.search(head.header)
+    titles = tuple(a or b for a, b in re.findall(r'"([^"]*)"|([^\s,"]+)', declared[1] if declared else ""))
+    blocks: list[np.ndarray] = []
+    for zone in zones:
+        blocks.append(_points(zone, len(titles), blocks))
+    is_plain = zones[0].first_width == len(titles) and np.array_equal(
+        blocks[0].ravel(), zones[0].numbers, True
+    )
+    if len(zones) == 1 and is_plain and not request.is_step:
+        return None
+    times, counts = [_time(zone) for zone in zones], list(map(len, blocks))
+    return Table(
+        np.concatenate(blocks),
+        np.concatenate(
+            [zone.line + np.arange(count) for zone, count in zip(zones, counts, strict=True)]
+        ).tolist(),
+        range(1, len(titles) + 1),
+        titles,
+        steps=np.repeat(times if np.isfinite(times).all() else np.arange(float(len(zones))), counts),
+        steps_are_times=bool(np.isfinite(times).all()),
+        form=Form(formats.TEXT, delimiter=" "),
+    )
+
+
+def _zones(lines: Iterable[Line], request: Request) -> Iterator[_Zone]:
+    """First what stands above the zones, and then each."""
+    zone, size = _Zone(), 0
+    for line in lines:
+        if _ZONE.match(line.text):
+            yield zone
+            size += 16 * len(zone.numbers)
+            require_room("The table of zones", size, request.max_memory)
+            zone = _Zone()
+        if line.text.lstrip().startswith("#"):
+            continue
+        if _RECORD.match(line.text):
+            zone.header += f" {line.text}" * (not zone.numbers)
+            continue
+        try:
+            numbers = [x for word in line.text.replace(",", " ").split() for x in _repeated(word)]
+        except ValueError:
+            raise InputError(f"Line {line.number} holds something other than numbers.") from None
+        zone.line, zone.first_width = zone.line or line.number, zone.first_width or len(numbers)
+        zone.numbers.fromlist(numbers)
+    yield zone
+
+
+def _repeated(word: str) -> list[float]:
+    """3*0.5 stands for three numbers."""
+    count, _, number = word.rpartition("*")
+    return [float(number.lower().replace("d", "e"))] * int(count or 1)
+
+
+def _points(zone: _Zone, width: int, earlier: list[np.ndarray]) -> np.ndarray:
+    """(points, variables). A list of elements may follow them."""
+    settings = zone.settings
+    if "CELLCENTERED" in settings.get("VARLOCATION", "").upper():
+        raise InputError(
+            f"The zone above line {zone.line} has cell-centred values. Export them at the nodes."
+        )
+    shared = {}
+    for ranges, source in re.findall(r"\[([^\]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", "")):
+        for low, high in re.findall(r"(\d+)(?:-(\d+))?", ranges):
+            shared |= dict.fromkeys(range(int(low) - 1, int(high or low)), int(source or 0) - 1)
+    shared |= {int(number) - 1: -1 for number in re.findall(r"\d+", settings.get("D", ""))}
+    own, numbers = [column for column in range(width) if column not in shared], np.array(zone.numbers)
+    nodes = settings.get("N") or settings.get("NODES")
+    count = int(nodes) if nodes else int(np.prod([int(settings.get(axis, 1)) for axis in "IJK"]))
+    if not nodes and "I" not in settings:
+        count = len(numbers) // len(own)
+    if len(numbers) < count * len(own) or (not nodes and len(numbers) != count * len(own)) or not count:
+        raise InputError(
+            f"The zone at line {zone.line} has {len(numbers):,} numbers, "
+            f"not {len(own)} at each of {count:,} points."
+        )
+    packing = (settings.get("DATAPACKING") or settings.get("F") or "").upper()
+    by_point = "POINT" in packing or (not packing and zone.first_width == len(own))
+    block = np.empty((count, width))
+    block[:, own] = numbers[: count * len(own)].reshape((count, -1), order="C" if by_point else "F")
+    for column, source in shared.items():
+        block[:, column] = earlier[source][:, column]
+    return block
+
+
+def _time(zone: _Zone) -> float:
+    """NaN if neither SOLUTIONTIME nor the title gives one."""
+    title = Line(0, zone.settings.get("T", "")).heading()
+    if "SOLUTIONTIME" not in zone.settings and title and title[0]:
+        return title[1]
+    return float(cells.to_floats([zone.settings.get("SOLUTIONTIME", "")])[0])
