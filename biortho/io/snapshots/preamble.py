@@ -57,6 +57,8 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         request.note(f"Skipped {counted(len(skipped), 'line')} above the numbers: {texts}.")
     width = max(width, len(header.names)) if header else width
     titles = (*header.names, *[""] * (width - len(header.names))) if header else None
+    starts_with_time = any(_TIME_FIRST.fullmatch(row.line.text) for row in above[-2:])
+    titles = ("Time", *titles[1:]) if titles and starts_with_time and titles[0] == "Probe" else titles
     words = set().union(*(row.words for row in body))
     # A column that is empty this far may hold remarks further down.
     blank = {c for c in range(width) if not any(c < len(row.cells) and row.cells[c] for row in body)}
@@ -68,7 +70,7 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         tuple(column for column in sorted((words - numeric) | blank | (remarks - is_data)) if column < width),
         titles,
         frozenset(row.line.text.strip() for row in above),
-        starts_with_time=any(_TIME_FIRST.fullmatch(row.line.text) for row in above[-2:]),
+        starts_with_time,
     )
 
 

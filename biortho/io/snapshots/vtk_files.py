@@ -73,7 +73,7 @@ def arrays_of(mesh: Any) -> list[Entry]:
 
 
 def for_one_step(found: list[Entry], request: Request) -> Request:
-    """A file is one snapshot. By default it stacks all fields but those of whole numbers, which are labels."""
+    """A file is one snapshot. By default it stacks all fields but labels, which are whole numbers."""
     fields = [entry for entry in found if entry.kind == "field"]
     wanted = [variable.name for variable in request.layout.variables] if request.layout else []
     chosen = [entry for entry in fields if entry.name in wanted]
