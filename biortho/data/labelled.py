@@ -153,6 +153,7 @@ def _from_pandas(data: Any, request: Request) -> Fields:
     states = [
         kind for kind, name in zip(kinds, titles, strict=True) if name in (result.layout.names or titles)
     ]
+    states = states or numeric  # Of a long table, whose names are those of the points.
     is_single = all(kind in (np.float32, np.float16, np.complex64) for kind in states)
     return replace(
         result,

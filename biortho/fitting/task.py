@@ -21,6 +21,7 @@ from biortho.models.projae import ProjAE
 from biortho.models.samples import Samples
 
 _EXACT = 1e-6  # A relative error that gradient steps would not improve on.
+_VISIBLE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +86,17 @@ class Task:
 
     def pod_is_exact(self) -> bool:
         """Whether POD's error is negligible, or only the data's rounding. Held-out snapshots do not count."""
-        scaling = self.scaling
+        scaling, latent = self.scaling, self.widths[-1]
+        shares = 1 if scaling.weights is None else scaling.weights.diagonal
         # Rounding adds no more to an entry than all of its variation, so a constant adds nothing.
         rounding = np.minimum(np.finfo(self.data.dtype).eps * np.abs(scaling.center), scaling.deviation)
-        rounding *= 1 if scaling.weights is None else np.sqrt(scaling.weights.diagonal)
-        return bool(self.modes.errors[self.widths[-1]] <= _EXACT + np.linalg.norm(rounding / scaling.unit))
+        noise, variance = (shares * (sizes / scaling.unit) ** 2 for sizes in (rounding, scaling.deviation))
+        if self.modes.errors[latent] > _EXACT + np.sqrt(noise.sum()):
+            return False
+        # Nor does the rounding of a large entry excuse what POD misses of the others.
+        caught = shares * (self.modes.basis[:, :latent] ** 2 @ self.modes.values[:latent] ** 2)
+        missed, moves = variance - caught / len(self.split.seen) - noise, variance > 16 * noise
+        return bool(np.maximum(missed[moves], 0).sum() <= _VISIBLE**2 * variance[moves].sum())
 
     def pod_validation_loss(self) -> float:
         """The loss to beat: that of POD which, like a trained model, has only the training snapshots."""
