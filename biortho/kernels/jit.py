@@ -27,7 +27,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now a function that is called by its address, and that allocates nothing."""
-    result = _cached(partial(numba.cfunc, signature), function, _IN_PLACE)
+    result = _cached(partial(numba.cfunc, signature), function, _IN_PLACE | {"forceinline": True})
     if not result.cache_hits:
         on_compile.get()()
     return result

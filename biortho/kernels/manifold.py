@@ -18,7 +18,7 @@ from biortho.kernels.matrices import (
     zeros,
 )
 from biortho.kernels.operations import operation
-from biortho.kernels.products import add_product, multiply
+from biortho.kernels.products import add_product, copy_from_view, multiply
 from biortho.kernels.program import Cell, Number, repeated, when
 from biortho.kernels.sweeps import Sweep
 
@@ -70,7 +70,7 @@ def subtract(out: np.ndarray, vector: np.ndarray, factors: np.ndarray, multiplie
 
 
 def add_transpose(multiplier: np.ndarray) -> None:
-    assign(multiplier[1], multiplier[0].T)
+    copy_from_view(multiplier[1], multiplier[0].T)
 
 
 class Retraction:
@@ -99,7 +99,7 @@ class Retraction:
         with when(self.far):
             for rows in self._sweep:
                 self._sweep.add_cross(power, self.direction[1, rows], self.direction[0, rows])
-            assign(square, power.T)
+            copy_from_view(square, power.T)
             combine(depths, -0.5, power, -0.5, square)
             multiply(square, depths, depths)
             divide_by_trace(square, np.finfo(depths.dtype).tiny, root)

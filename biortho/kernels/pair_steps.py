@@ -3,9 +3,9 @@
 import numpy as np
 
 from biortho.kernels.manifold import Retraction, Subspaces, add_transpose, add_violation, subtract
-from biortho.kernels.matrices import assign, combine, copy, dot, zeros
+from biortho.kernels.matrices import combine, copy, dot, zeros
 from biortho.kernels.operations import operation
-from biortho.kernels.products import multiply
+from biortho.kernels.products import add_product, multiply
 from biortho.kernels.program import Cell, Number, when
 from biortho.kernels.rules import Adam, Muon, adam, inverse_roots, muon_momentum
 from biortho.kernels.sweeps import Sweep
@@ -88,7 +88,7 @@ class PairStep:
             self._confined_normals(),
             self._like_pair(),
         )
-        multiplier, grams, crosses, parts = self._multiplier, self.sylvester.grams, self._of_g, self._of_m
+        multiplier, grams, crosses = self._multiplier, self.sylvester.grams, self._of_g
         update = step if rule.nesterov else self._m
         for rows in sweep:
             sweep.add_cross(multiplier[0], x[0, rows], g[0, rows], 0.5)
@@ -99,12 +99,10 @@ class PairStep:
             for half in range(2):
                 part = muon_momentum(self._m[half, rows], step[half, rows], rule)
                 sweep.add_cross(grams[half], part, part)
-                sweep.add_cross(crosses[half], x[1 - half, rows], part, 0.5)
+                sweep.add_cross(crosses[half], *((part, x[0, rows]) if half else (x[1, rows], part)), 0.5)
         roots = inverse_roots(grams, rule)
-        for half in range(2):
-            multiply(parts[half], crosses[half], roots[half])
-        assign(multiplier[0], parts[1].T)
-        combine(multiplier[0], 1.0, multiplier[0], 1.0, parts[0])
+        multiply(multiplier[0], crosses[0], roots[0])
+        add_product(multiplier[0], roots[1].T, crosses[1])
         add_transpose(multiplier)
 
         def project(rows: slice) -> None:

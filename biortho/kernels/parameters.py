@@ -7,7 +7,7 @@ import numpy as np
 
 from biortho.kernels.manifold import Subspaces
 from biortho.kernels.matrices import assign, clear, combine, copy, dot, identity, solve, whole_vectors, zeros
-from biortho.kernels.products import add_inner, add_product, multiply
+from biortho.kernels.products import add_inner, add_product, copy_from_view, multiply
 from biortho.kernels.program import Cell
 
 
@@ -110,7 +110,7 @@ class PairWeights:
         combine(by_shifts, -1.0, by_shifts, 0.0, by_shifts)
         add_product(gradient[1], self.decoder[:, r:], by_shifts, 1.0, 1.0, self.by_encoder.T[:n])
         add_inner(by_biases, psi, by_shifts)
-        assign(gradient[0], self.by_decoder[:, :r])
+        copy_from_view(gradient[0], self.by_decoder[:, :r])
         if self._follows_rest:
             assign(self._negative, by_biases[:, 1:])
             combine(gradient[0], 1.0, gradient[0], -1.0, self._negative)
@@ -152,7 +152,7 @@ class Normalization:
         assign(system[:, :r], self._overlap)
         assign(system[:, pitch:], self._unit)
         solve(system)
-        assign(self._inverse, system[:, pitch:])
+        copy_from_view(self._inverse, system[:, pitch:])
         multiply(self.phi, phi, self._inverse)
 
     def backward(self, gradient: np.ndarray, penalty: Cell, beta: float) -> None:
@@ -164,12 +164,12 @@ class Normalization:
         dot(distance, defect, defect, 1.0, 0.0)
         dot(size, inverse, inverse, 1.0, 0.0)
         dot(penalty, inverse, inverse, beta * distance, penalty)
-        assign(inverse_t, inverse.T)
+        copy_from_view(inverse_t, inverse.T)
         # −∂/∂M = ((ΦK)ᵀ·by_phi + 2β‖M − I‖²KᵀK)Kᵀ − 2β‖K‖²(M − I)
         multiply(work, self.phi.T, by_phi)
         add_product(work, inverse_t, inverse, 2 * beta * distance)
         add_product(by_overlap, work, inverse_t, 1.0, -2 * beta * size, defect)
-        assign(work, by_overlap.T)
+        copy_from_view(work, by_overlap.T)
         multiply(scratch, by_phi, inverse_t)
         add_product(by_phi, psi, by_overlap, -1.0, 1.0, scratch)
         add_product(by_psi, phi, work, -1.0)

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from biortho.kernels import tiles
-from biortho.kernels.matrices import multiply_entries
+from biortho.kernels.matrices import assign, identity, multiply_entries
 from biortho.kernels.program import Number
 from biortho.kernels.simd import AVX512, REGISTERS, VECTOR_BYTES
 
@@ -15,6 +15,7 @@ _DEPTH = 96
 # A right factor that is one tile wide is contiguous, and streams as well from the second level.
 _NARROW_DEPTH = 512
 _ROWS = 96
+_TINY = 4
 
 
 def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, scale: Number = 1.0) -> None:
@@ -41,6 +42,15 @@ def gate_product(gates: np.ndarray, left: np.ndarray, right: np.ndarray, scratch
     else:
         multiply(scratch, left, right)
         multiply_entries(gates, gates, scratch)
+
+
+def copy_from_view(out: np.ndarray, view: np.ndarray) -> None:
+    """Fill a padded matrix from a transpose, or from some columns of another matrix."""
+    # A product with the identity writes whole vectors, which the next operation can read without a stall.
+    if out.strides[0] <= VECTOR_BYTES:
+        multiply(out, view, identity(out.shape[1], out.dtype))
+    else:
+        assign(out, view)
 
 
 def add_inner(out: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
@@ -74,8 +84,8 @@ def _product(
                 tallest = min(8, (REGISTERS - vectors - 1) // vectors)
                 for rows, height in _even_runs(block.stop - block.start, tallest, block.start):
                     part = out[rows, columns]
-                    once = len(part) == height and part.shape[1] <= vectors * lanes and vectors == 1
-                    tiles.product_tiles(height, vectors, masked, once)(
+                    tiny = (len(right), use) if max(len(out), len(right), out.shape[1]) <= _TINY else None
+                    tiles.product_tiles(height, vectors, masked, tiny)(
                         part, left[rows, depth], right[depth, columns], source[rows, columns], scale, *ending
                     )
 

@@ -164,11 +164,13 @@ def _add_jump(cell: Cell, if_zero: int, otherwise: int) -> None:
 @inlined
 def execute(words: np.ndarray, at: int, stop: int) -> None:
     while at < stop:
-        if words[at]:
+        # Unsigned indices spare the test for negative ones.
+        call, length = words[np.uintp(at)], words[np.uintp(at + 1)]
+        if call:
             call_at(words, at)
-            at += words[at + 1]
+            at += length
         else:
-            at += words[at + 2] if number_at(words[at + 1]) == 0 else words[at + 3]
+            at += words[np.uintp(at + (2 if number_at(length) == 0 else 3))]
 
 
 @kernel

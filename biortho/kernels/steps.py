@@ -73,8 +73,11 @@ def _take_steps(
         clock[_RATE], clock[_RAMP], clock[_LOSS] = rates[step], ramps[step], 0
         row = step if rows > 1 else 0
         for first in range(0, size, indices.size):
-            for k in range(indices.size):
-                indices[k] = batches[row, np.uintp(first + k)] if first + k < size else spare
+            present = min(indices.size, size - first)
+            for k in range(present):
+                indices[k] = batches[row, np.uintp(first + k)]
+            for k in range(present, indices.size):
+                indices[k] = spare
             execute(per_tile, 0, per_tile.size)
         execute(per_step, 0, per_step.size)
         if clock[_FAILED]:

@@ -83,10 +83,13 @@ class _Emitter:
 
 
 @cache
-def product_tiles(rows: int, vectors: int, masked: bool, once: bool) -> Recorder:
+def product_tiles(rows: int, vectors: int, masked: bool, tiny: tuple[int, int] | None) -> Recorder:
     """out = scale · left right, plus keep · base or times base, for an `out` made of such tiles.
 
-    With `masked` the one tile of each row of tiles ends within its last vector. With `once`, `out` is a tile.
+    Args:
+        masked: the one tile of each row of tiles ends within its last vector.
+        tiny: for an `out` that is one tile, the product's depth and its use of `base`. Loops and branches
+            would cost such a product more than its arithmetic.
     """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -96,9 +99,10 @@ def product_tiles(rows: int, vectors: int, masked: bool, once: bool) -> Recorder
         last = emit.plus(out.columns, -(vectors - 1) * emit.lanes) if masked else None
         counts = [None] * (vectors - 1) + [last]
 
+        use = WORD(tiny[1]) if tiny else use
         with (
-            emit.over(out.columns, vectors * emit.lanes, once or masked) as j,
-            emit.over(out.rows, rows, once) as i,
+            emit.over(out.columns, vectors * emit.lanes, bool(tiny) or masked) as j,
+            emit.over(out.rows, rows, bool(tiny)) as i,
         ):
 
             def vector_at(matrix: Matrix, row: Any, v: int) -> Any:
@@ -106,15 +110,20 @@ def product_tiles(rows: int, vectors: int, masked: bool, once: bool) -> Recorder
                     builder, emit.place(matrix, row, emit.plus(j, v * emit.lanes)), emit.vector, counts[v]
                 )
 
-            sums = emit.sums(rows, vectors)
-            with emit.over(left.columns, 1) as k:
-                loaded = [vector_at(right, k, v) for v in range(vectors)]
+            def add_terms(k: Any) -> None:
+                loaded, column = [vector_at(right, k, v) for v in range(vectors)], builder.mul(k, left.step)
                 for r in range(rows):
-                    factor = emit.spread(
-                        builder.load(emit.place(left, emit.plus(i, r), builder.mul(k, left.step)))
-                    )
+                    factor = emit.spread(builder.load(emit.place(left, emit.plus(i, r), column)))
                     for v in range(vectors):
                         emit.add_product(sums[r, v], factor, loaded[v])
+
+            sums = emit.sums(rows, vectors)
+            if tiny:
+                for k in range(tiny[0]):
+                    add_terms(WORD(k))
+            else:
+                with emit.over(left.columns, 1) as k:
+                    add_terms(k)
             for total in sums.values():
                 emit.scale(total, scale)
             with builder.if_then(builder.icmp_signed("==", use, WORD(ADD))):
@@ -133,7 +142,7 @@ def product_tiles(rows: int, vectors: int, masked: bool, once: bool) -> Recorder
     ) -> Any:
         return types.void(out, left, right, base, scale, keep, use), build
 
-    name = f"product_{rows}_{vectors}_{masked:d}{once:d}"
+    name = f"product_{rows}_{vectors}_{masked:d}" + ("_{}_{}".format(*tiny) if tiny else "")
     return recorder(name, tiles, [Matrix] * 4 + [float, float, int])
 
 
