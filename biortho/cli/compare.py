@@ -81,7 +81,7 @@ def _snapshots(args: argparse.Namespace, study: "Study") -> tuple["Case", "Recip
     data = read_from_arguments(args)
     for note in data.notes:
         study.say(note)
-    case = snapshots.SnapshotCase(prepare(data.values, **model_options(args)), Path(args.file).name)
+    case = snapshots.SnapshotCase(prepare(data, **model_options(args)), Path(args.file).name)
     return case, choose_recipe(args.optimizer), snapshots.RATES[args.optimizer]
 
 

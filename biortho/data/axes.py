@@ -129,6 +129,8 @@ def _assumed_time(
     long = [axis for axis in entry.long_axes if axis in free]
     spatial = coordinates.space_axes(entry, long)
     choices = free if ndim == 2 else [axis for axis in long if axis not in spatial] or long or free
+    if entry.axis_labels:
+        choices = [axis for axis in choices if not names.is_space(entry.axis_labels[axis])] or choices
     if not choices:
         return None
     time = choices[-1] if is_matlab and ndim > 2 else choices[0]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
 
 _NETCDF_FILL = float.fromhex("0x1.ep122")  # 9.96921e36, where nothing was written.
-# Markers only where they never change: -999, -9999.9, -32768, 1e20, 9.999e20, 1e30, 3.40282e38 and the like.
+# -999, -9999.9, -32768, 1e20, 9.999e20, 3.40282e38 and the like, where they never change or stand far out.
 _MARKER = re.compile(r"-9{3,}(\.9+)?|-3276[78]|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])")
+_FEWEST_SNAPSHOTS = 10
 _ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
 
 
@@ -42,7 +43,7 @@ class Fields:
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         # A model that has no layout may have been fitted with the markers or the imaginary parts.
         keeps_all = request.layout is None and request.state_size == values[0].size
-        markers = np.empty(0) if keeps_all else _markers(low[0], high[0])
+        markers = np.empty(0) if keeps_all else _markers(values[:, 0], low[0], high[0])
         if request.keep_gaps:
             values[np.isin(values, markers) | np.isinf(values)] = np.nan
             mask = np.zeros(values.shape[2], bool)
@@ -84,8 +85,8 @@ def fixed_gaps(
     mask &= not mask.all()
     if any(faults(block).any() for block in blocks):
         faulty = np.concatenate([faults(block) for block in blocks])
-        order = "F" if by_entry else "C"
-        sample, entry = np.unravel_index(faulty.ravel(order).argmax(), faulty.shape, order)  # type: ignore[call-overload]
+        order: Literal["F", "C"] = "F" if by_entry else "C"
+        sample, entry = np.unravel_index(faulty.ravel(order).argmax(), faulty.shape, order)
         parts = values[sample, :, entry]
         raise InputError(explain(int(sample), int(entry), parts[np.isfinite(parts).argmin()], faulty.sum()))
     return mask
@@ -108,8 +109,8 @@ def packed(matrix: np.ndarray, columns: np.ndarray | list[int]) -> np.ndarray:
     return result
 
 
-def _markers(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The numbers that stand for no data, from each entry's extremes."""
+def _markers(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The numbers that stand for no data, from `values` (samples, entries) and each entry's extremes."""
     extremes, constants = np.unique(np.r_[low, high]), np.unique(low[low == high])
     sizes = np.abs(extremes.astype(np.float64))
     is_largest = np.isfinite(sizes) & (sizes > 0.999 * np.finfo(low.dtype).max)
@@ -117,8 +118,16 @@ def _markers(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     if not (low < high).any():  # Then never changing is no evidence.
         return sure
     usual = np.median(np.abs(high[low < high]))
-    suspects = constants[(constants < -998) | (constants / 1e8 > usual)]
-    return np.array([*sure, *(x for x in np.setdiff1d(suspects, sure) if _MARKER.fullmatch(f"{x:g}"))])
+    suspects = np.setdiff1d(extremes[(extremes < -998) | (extremes / 1e8 > usual)], sure)
+
+    def stands_out(marker: float) -> bool:
+        others = np.abs(values[:, np.flatnonzero((low == marker) | (high == marker))[:100]])
+        return (
+            len(values) >= _FEWEST_SNAPSHOTS and not (abs(marker) / 10 < others[others != abs(marker)]).any()
+        )
+
+    known = [x for x in suspects if _MARKER.fullmatch(f"{x:g}") and (x in constants or stands_out(x))]
+    return np.array([*sure, *known])
 
 
 def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:
@@ -131,7 +140,7 @@ def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:
 
 def left_out(layout: StateLayout) -> str:
     """The note on a layout's mask."""
-    masked = np.flatnonzero(np.ravel(layout.mask))
+    masked = [] if layout.mask is None else np.flatnonzero(layout.mask).tolist()
     which = counted(len(masked), "point")
     if layout.names:
         which = f"{listed(quoted(layout.entry_label(entry)) for entry in masked)}: {which}"

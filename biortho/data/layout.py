@@ -104,8 +104,11 @@ class StateLayout:
         """The same for an entry of the flattened field."""
         if self.names and self.names[entry]:
             return self.names[entry]
-        variable, block = next(pair for pair in self.blocks() if entry <= pair[1].max())
-        index = [int(i) for i in np.unravel_index(entry - block.min(), variable.shape)]
+        for variable in self.variables:
+            if entry < math.prod(variable.shape):
+                break
+            entry -= math.prod(variable.shape)
+        index = [int(i) for i in np.unravel_index(entry, variable.shape)]
         if not index or not all(axis in self.coordinates for axis in variable.axes):
             return f"{variable.name}{index or ''}"
         places = (

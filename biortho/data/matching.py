@@ -130,6 +130,8 @@ def _aligned(
 def same_points(wanted: np.ndarray, found: np.ndarray, axis: str) -> np.ndarray:
     if "U" in (wanted.dtype.kind, found.dtype.kind):
         return np.array(_by_name(list(map(str, wanted)), list(map(str, found)), "label", lambda _: None))
+    if np.array_equal(wanted, found):
+        return np.arange(len(wanted))
     from scipy.spatial import KDTree
 
     width = max(points[0].size for points in (wanted, found))  # A plane mesh may come with z = 0.

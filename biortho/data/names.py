@@ -56,6 +56,11 @@ def is_position(name: str) -> bool:
     return is_space(name) or (is_mesh(name) and not is_point(name))
 
 
+def may_be_quantity(name: str) -> bool:
+    """Of a position's name that fields have too."""
+    return _word(name) in ("r", "theta", "level", "depth")
+
+
 def is_point(name: str) -> bool:
     """Of a column that says which point or quantity a row is about."""
     return _POINT.fullmatch(_word(name)) is not None

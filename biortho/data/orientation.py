@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from biortho.data import cells, names, timing
+from biortho.data import cells, dates, names, timing
 from biortho.data.request import NONE, Request
 from biortho.data.table import Table
 from biortho.data.wording import listed
@@ -33,6 +33,13 @@ def orient(table: Table, request: Request) -> Oriented:
     if request.time_axis not in (None, 0, 1, -1, -2):
         raise InputError("In a table, --time-axis takes rows or columns.")
     heading = header_numbers(table.names) if table.names else np.full(table.width, np.nan)
+    days = _header_dates(table.names or ())
+    heading[len(heading) - len(days) :] = days
+    if request.time_axis is None and len(days) and not any(map(names.is_time, table.names or ())):
+        request.note(
+            "Each column is a snapshot, because the header gives dates; --time-axis rows says otherwise."
+        )
+        return _transposed(table, ignored, heading, request)
     if request.time_axis in (1, -1):
         return _transposed(table, ignored, heading, request)
     if request.time_axis is None and (reason := _reason_to_transpose(table, heading, request)):
@@ -44,6 +51,14 @@ def orient(table: Table, request: Request) -> Oriented:
 def header_numbers(header: tuple[str, ...]) -> np.ndarray:
     """The number that each name is, or gives as `t=0.5`; else NaN."""
     return cells.to_floats(match[1] if (match := _TIME_IN_NAME.search(name)) else name for name in header)
+
+
+def _header_dates(header: tuple[str, ...]) -> np.ndarray:
+    """The seconds of the dates that follow a header's margin, if their order shows."""
+    for margin in range(min(_WIDEST_MARGIN + 1, len(header) - 2)):
+        if not header[-1].isdecimal() and len(readings := dates.read(header[margin:])) == 1:
+            return next(iter(readings.values())).seconds
+    return np.empty(0)
 
 
 def _transposed(table: Table, ignored: set[int], heading: np.ndarray, request: Request) -> Oriented:

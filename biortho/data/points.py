@@ -18,7 +18,7 @@ from biortho.errors import InputError
 # As in "u (m/s) @ t=0.1, nu=2", "u @ 3: nu=2" and "u(t=0.1)".
 _SETTING = re.compile(r"(?:@ *(?:\d+: )?|[,;(] *|(?<![^\W_]))([^\W\d_][\w.]*) ?= ?([-+]?[.,]?\d[-+.,\deE]*)")
 _MOST_QUANTITIES, _MOST_DIMENSIONS = 12, 3
-_ROUGH = 0.5  # Of the variance, the mean square step of a column that is no sampled motion.
+_ROUGH = 1.0  # Of the variance, the mean square step of a column that is no sampled motion.
 
 
 def candidates(table: Table, columns: list[int], request: Request) -> list[int]:
@@ -26,14 +26,16 @@ def candidates(table: Table, columns: list[int], request: Request) -> list[int]:
     if request.point_columns:
         return [table.find(name, "--point-columns") for name in request.point_columns]
     titles = {column: table.name(column) for column in columns}
-    if any(title.lower() in ("value", "values") for title in titles.values()):  # As pandas' melt leaves it.
-        others = (names.may_be_time, names.is_trajectory, names.is_remarks, names.is_counter)
-        melted = [
-            c for c in columns if c in table.labels and titles[c] and not any(f(titles[c]) for f in others)
-        ]
-    else:
-        melted = []
-    return [c for c, name in titles.items() if c in melted or names.is_position(name) or names.is_point(name)]
+    places = [column for column, name in titles.items() if names.is_position(name)]
+    is_melted = any(title.lower() in ("value", "values") for title in titles.values())  # As pandas leaves it.
+    other_roles = (names.may_be_time, names.is_trajectory, names.is_remarks, names.is_counter)
+
+    def is_label(column: int, name: str) -> bool:
+        if column not in table.labels:  # A k may be an energy.
+            return names.is_point(name) and not np.any(table.column(column) % 1)
+        return names.is_point(name) or (is_melted and bool(name) and not any(f(name) for f in other_roles))
+
+    return sorted({*places, *(column for column, name in titles.items() if is_label(column, name))})
 
 
 def numbered(*columns: np.ndarray) -> np.ndarray:
@@ -148,6 +150,12 @@ def refuse_points_as_snapshots(table: Table, columns: list[int]) -> None:
     else:
         places = [c for c in columns if names.is_position(table.name(c)) or names.is_mesh(table.name(c))]
         places = places if _are_points(table, places, columns) else []
+        is_id = (
+            0 in candidates(table, [0], Request())
+            and names.is_point(table.name(0))
+            and len(table.name(0)) > 1
+        )
+        places = [0] if is_id and len(np.unique(table.keys(0))) > 1 else places
     if places:
         raise InputError(
             f"The rows seem to be points of a field, at {listed(map(table.describe, places))}, and not "
@@ -173,7 +181,7 @@ def _are_points(table: Table, places: list[int], columns: list[int]) -> bool:
     repeats = sum(2 * len(np.unique(values)) <= len(values) and np.ptp(values) > 0 for values in positions)
     is_line = sum(map(timing.rises_evenly, positions)) + sum(not np.ptp(x) for x in positions) == len(places)
     jumps = any(np.mean(np.diff(values) ** 2) > _ROUGH * np.var(values) for values in positions)
-    is_first = places == columns[: len(places)] or names.is_point(table.name(columns[0]))
+    is_first = places == columns[: len(places)]
     return len(places) < len(columns) and (repeats > 1 or is_line or (jumps and is_first))
 
 

@@ -108,7 +108,7 @@ class Roles:
                 self._require_remarks(column)
                 self._take(column, "Left out {}, which holds text.")
         for (row, column), text in table.flaws.items():
-            if column in self.states and not cells.is_missing(text) and np.isnan(table.column(column)).all():
+            if not cells.is_missing(text) and column in self.states and np.isnan(table.column(column)).all():
                 raise InputError(table.gap(row, column, np.nan, len(table.values)))
         if not self.states:
             raise InputError("No column is left to be a state. See --times and --ignore-columns.")
@@ -230,6 +230,10 @@ class Roles:
             first = self.states[0]
             if reason := self._looks_like_time(first):
                 self.time = self._take(first, f"Took {{}} as the times, because it {reason}; {keep}.")
+                if not table.name(first) and len(timing.runs(table.column(first))) > 1:
+                    self._request.note(
+                        f"If it holds the positions of a field, use --point-columns {first + 1}."
+                    )
             elif timing.rises(table.column(first)):
                 self._request.note(
                     f"Kept {table.describe(first)} as a state; if it is time, use --times {first + 1}."
@@ -265,6 +269,8 @@ class Roles:
         if column in table.labels:
             return "holds dates" if dates.read(table.labels[column]) else None
         if name and not name.isdecimal() and (names.is_space(names.leaf(name)) or names.is_mesh(name)):
+            return None
+        if column in self._points:
             return None
         if name and names.family(name) == names.family(table.name(self.states[1])) and not name.isdecimal():
             return None  # One of a1, a2, a3.

@@ -121,6 +121,8 @@ class Table:
         if not text:
             return f"{place} is empty: a value is missing. {remedy}"
         found = f"{place} holds {quoted(text)}"
+        if np.isfinite(value):
+            return f"{found}, a marker for no data. {remedy}"
         if (row, column) not in self.flaws or cells.is_missing(text):
             return f"{found}, a missing or non-finite value. {remedy}"
         if cells.is_number(text):

@@ -1,5 +1,6 @@
 """From a table to fields. Whatever its arrangement, each cell is given a snapshot and an entry."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -36,7 +37,7 @@ def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> 
     if remembered and not chosen:
         chosen = remembered
         roles.time = None if roles.time in chosen else roles.time
-        if spare := [table.describe(column) for column in roles.states if column not in chosen]:
+        if spare := [table.describe(column) for column in sorted(set(roles.states) - set(chosen))]:
             request.note(f"Left out {listed(spare)}, which the model does not take.")
     dates, runs = roles.times(), roles.keys()
     times = oriented.times if dates is None else dates.seconds
@@ -173,9 +174,11 @@ def _point_columns(
     if counts.max() == 1 or (2 * len(counts) > len(steps) and table.steps is None):
         return None
     # A position keeps to as many values as there are points. A state named x or y does not.
-    fixed = [c for c in named if len(np.unique(table.labels.get(c, table.column(c)))) <= counts.max()]
-    if len(counts) == 1 and fixed == roles.states:
-        fixed = fixed[:-1]
+    fixed = [c for c in named if c in table.labels or len(np.unique(table.column(c))) <= counts.max()]
+    if len(counts) == 1:  # Nothing changes in one snapshot, so take no more than tells its points apart.
+        sure = [column for column in fixed if not names.may_be_quantity(table.name(column))]
+        fixed = sure if sure and points.numbered(*map(table.keys, sure)).max() + 1 == len(steps) else fixed
+        fixed = fixed[:-1] if fixed == roles.states else fixed
     if table.steps is not None or (len(counts) == 1 and request.is_step):
         return fixed
     grouped = steps if runs is None else steps[np.argsort(points.numbered(runs), kind="stable")]
@@ -190,7 +193,7 @@ def _point_columns(
         return None
     moving = [column for column in named if column not in fixed and names.is_space(table.name(column))]
     is_sure = any(not names.is_space(table.name(column)) for column in fixed)
-    if not is_sure and (moving or {table.name(column) for column in fixed} <= {"r", "theta", "level"}):
+    if not is_sure and (moving or all(names.may_be_quantity(table.name(column)) for column in fixed)):
         name = table.name(fixed[0])
         raise InputError(
             f"Time starts again for each {quoted(name)}. If the rows are points of a field, name the "
@@ -255,9 +258,14 @@ def _has_settings(table: Table, columns: list[int], repeat: np.ndarray) -> bool:
 def _read_export(table: Table, request: Request, wanted: tuple[str, ...]) -> Fields | None:
     """A row for each point, and a column for each quantity at each time or parameter, as in COMSOL."""
     ignored = {table.find(name, "--ignore-columns") for name in request.ignore_columns}
-    parsed = {c: points.settings_in(name) for c, name in enumerate(table.names or ()) if c not in ignored}
+    titles = list(table.names or ())
+    if titles and points.candidates(table, [0], request):  # Beside points, u_t0.5 is u at t=0.5.
+        titles = [re.sub(r"_t(?=\d[\d.]*$)", " t=", title) for title in titles]
+    parsed = {
+        column: points.settings_in(title) for column, title in enumerate(titles) if column not in ignored
+    }
     margin = [column for column, (_, settings) in parsed.items() if not settings]
-    columns = [column for column in parsed if column not in margin]
+    columns = [column for column, (_, settings) in parsed.items() if settings]
     parameters = list(dict.fromkeys(key for column in columns for key in parsed[column][1]))
     quantities = list(dict.fromkeys(parsed[column][0] for column in columns))
     is_placed = "t" in parameters or points.candidates(table, margin, request)
@@ -265,7 +273,7 @@ def _read_export(table: Table, request: Request, wanted: tuple[str, ...]) -> Fie
         return None
     if any(map(names.is_space, parameters)) or any(names.is_time(table.name(column)) for column in margin):
         return None
-    if parameters == ["t"] and len(quantities) == 1:
+    if parameters == ["t"] and len(quantities) == 1 and tuple(titles) == table.names:
         return None  # A plain table, to be transposed.
     if wanted:
         quantities = [_quantity(name, quantities) for name in wanted]

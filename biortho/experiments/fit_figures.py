@@ -112,14 +112,15 @@ def _curves(snapshots: Snapshots, state: np.ndarray, projected: np.ndarray) -> F
     right.set(ylabel="biortho − data")
     for panel in (left, right):
         panel.set(xlabel="position" if on_grid else "entry")
-        if few and snapshots.state_names:
-            panel.set_xticks(place, [literal(name[:20]) for name in snapshots.state_names], rotation=45)
+        if few and (names := snapshots.layout.names):
+            panel.set_xticks(place, [literal(name[:20]) for name in names], rotation=45)
     return figure
 
 
 def _images(state: np.ndarray, projected: np.ndarray) -> Figure:
     figure, axes = new_figure(1, 3)
-    limits, largest = {"vmin": state.min(), "vmax": state.max()}, np.abs(projected - state).max() or 1
+    limits = {"vmin": np.nanmin(state), "vmax": np.nanmax(state)}
+    largest = np.nanmax(np.abs(projected - state)) or 1
     panels = (
         ("data", state, limits),
         ("biortho", projected, limits),

@@ -37,7 +37,8 @@ class Normalized:
 
     def weighted_squares(self, weights: Weights) -> np.ndarray:
         """Each entry's part in the mean of xᵀWx."""
-        return sum((x * weights.times(x)).sum(0) for _, x in self.whole_rows()) / self.shape[0]
+        sums = ((x * weights.times(x)).sum(0) for _, x in self.whole_rows())
+        return sum(sums, np.zeros(self.shape[1])) / self.shape[0]
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
         product = np.zeros((self.shape[0], matrix.shape[1]))

@@ -49,12 +49,22 @@ def read_series(path: Path, request: Request, read: Callable[[Path, Request], Fi
     root = os.path.commonpath([member.path.absolute().parent for member in members])
     labels = [os.path.relpath(member.path, root) for member in members]
 
+    before = list(request.notes)
+
     def one(number: int) -> Fields:
         notes = [] if number else request.notes
         return read(members[number].path, replace(request, is_step=members[number].is_step, notes=notes))
 
     with naming(labels[0]):
         first = one(0)
+        is_vector = first.values.shape[2] == 1 and first.times is None and request.time_axis is None
+        if len(first.values) == 1 or is_vector:  # Whatever its name says, it is no trajectory.
+            is_own_run = len({member.run for member in members}) == len(members)
+            members = (
+                [member._replace(run=None, is_step=True) for member in members] if is_own_run else members
+            )
+            request.notes[:] = before
+            first = one(0)
     values, count, lengths, times = first.values[:0], 0, [], []
     for number, member in enumerate(members):
         with naming(labels[number]):

@@ -39,20 +39,16 @@ def has_zones(sample: list[Line]) -> bool:
     return bool(starts) and any(_VARIABLES.search(line.text) for line in sample[: starts[0]])
 
 
-def read_zones(lines: Iterable[Line], request: Request) -> Table | None:
-    """None for a single zone that is a plain table."""
+def read_zones(lines: Iterable[Line], request: Request) -> Table:
+    """A single zone is a plain table, unless the file is a step of a series."""
     head, *zones = _zones(lines, request)
     declared = _VARIABLES.search(head.header)
     titles = tuple(a or b for a, b in re.findall(r'"([^"]*)"|([^\s,"]+)', declared[1] if declared else ""))
     blocks: list[np.ndarray] = []
     for zone in zones:
         blocks.append(_points(zone, len(titles), blocks))
-    is_plain = zones[0].first_width == len(titles) and np.array_equal(
-        blocks[0].ravel(), zones[0].numbers, True
-    )
-    if len(zones) == 1 and is_plain and not request.is_step:
-        return None
     times, counts = [_time(zone) for zone in zones], list(map(len, blocks))
+    steps = np.repeat(times if np.isfinite(times).all() else np.arange(float(len(zones))), counts)
     return Table(
         np.concatenate(blocks),
         np.concatenate(
@@ -60,7 +56,7 @@ def read_zones(lines: Iterable[Line], request: Request) -> Table | None:
         ).tolist(),
         range(1, len(titles) + 1),
         titles,
-        steps=np.repeat(times if np.isfinite(times).all() else np.arange(float(len(zones))), counts),
+        steps=steps if len(zones) > 1 or request.is_step else None,
         steps_are_times=bool(np.isfinite(times).all()),
         form=Form(formats.TEXT, delimiter=" "),
     )
@@ -102,7 +98,7 @@ def _points(zone: _Zone, width: int, earlier: list[np.ndarray]) -> np.ndarray:
         raise InputError(
             f"The zone above line {zone.line} has cell-centred values. Export them at the nodes."
         )
-    shared = {}
+    shared: dict[int, int] = {}
     for ranges, source in re.findall(r"\[([^\]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", "")):
         for low, high in re.findall(r"(\d+)(?:-(\d+))?", ranges):
             shared |= dict.fromkeys(range(int(low) - 1, int(high or low)), int(source or 0) - 1)

@@ -31,8 +31,8 @@ _ENDING = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 def read_text(path: Path, request: Request) -> Table:
     file = TextFile(path, request)
     sample = _sample(file)
-    if tecplot.has_zones(sample) and (zones := tecplot.read_zones(file, request)):
-        return zones
+    if tecplot.has_zones(sample):
+        return tecplot.read_zones(file, request)
     declared = dialect.declared_delimiter(sample[0]) if sample else None
     sample = sample[1:] if declared else sample
     delimiter = request.delimiter or declared or dialect.find_delimiter(sample, request.decimal)

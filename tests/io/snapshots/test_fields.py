@@ -127,3 +127,11 @@ def test_bounds_in_netcdf_4(tmp_path):
         file["time"], file["spans"], file["sst"] = np.arange(9.0), np.ones((9, 2)), FIELD
         file["time"].attrs["bounds"] = "spans"
     assert_array_equal(read_snapshots(tmp_path / "sea.nc").values, FIELD.reshape(9, -1))
+
+
+def test_a_stray_marker_is_a_gap_if_it_stands_far_out(npy_file, refusal):
+    values = FIELD.reshape(27, 4).copy()
+    values[5, 1] = -9999
+    assert "the no-data marker -9999 at row 6, column 2" in refusal(npy_file(values))
+    values[6, 1] = -5000
+    assert_array_equal(read_snapshots(npy_file(values)).values, values)

@@ -77,6 +77,10 @@ FIELDS = {
     "two expressions": (export(PAIRS, BOTH.reshape(12, 4).T), BOTH),
     "two expressions in CSV": (export(PAIRS, BOTH.reshape(12, 4).T, ","), BOTH),
     "one expression after the other": (export(PAIRS[::2] + PAIRS[1::2], np.r_[U, P].T), BOTH),
+    "times as suffixes": (
+        lines([["x", *(f"{q}_t{t}" for t in T for q in "up")], *np.c_[X, BOTH.reshape(12, 4).T]]),
+        BOTH,
+    ),
     "times beside x and y": (lines([["x", "y", *T], *np.c_[X, X**2, U.T]]), U),
 }
 
@@ -144,7 +148,13 @@ def test_weak_evidence_is_refused_with_the_option_that_settles_it(
 
 @pytest.mark.parametrize(
     ("header", "points"),
-    [("x,y", PLANE), ("X [m],Y [m]", SCATTERED), ("Points:0,Points:1", SCATTERED), ("x", np.arange(24))],
+    [
+        ("x,y", PLANE),
+        ("X [m],Y [m]", SCATTERED),
+        ("Points:0,Points:1", SCATTERED),
+        ("x", np.arange(24)),
+        ("node", np.arange(24)),
+    ],
 )
 def test_one_field_is_not_taken_for_many_snapshots(header, points, text_file, refusal):
     path = text_file(f"{header},u\n" + lines(np.c_[points, U.ravel()]))
@@ -185,3 +195,16 @@ def test_openfoam_probes_have_their_times_first(top, form, text_file):
     )
     assert_array_equal(snapshots.values, U)
     assert_array_equal(snapshots.times, times)
+
+
+def test_steps_or_dates_may_stand_for_times(text_file):
+    assert_array_equal(read_snapshots(text_file(long("step,node,u", lambda k, j: (k, j, U[k, j])))).values, U)
+    days = [f"2024-01-0{k + 1}" for k in range(6)]
+    snapshots = read_snapshots(text_file(lines([["site", *days], *np.c_[list("abcd"), U.T]])))
+    assert_array_equal(snapshots.values, U)
+    assert_array_equal(snapshots.times, 86400 * np.arange(6))
+
+
+def test_one_zone_is_one_field(text_file, refusal):
+    path = text_file('VARIABLES = "X", "Y", "U"\nZONE I=6, J=4\n' + lines(np.c_[PLANE, U.ravel()], " "))
+    assert "points of a field" in refusal(path)

@@ -39,6 +39,7 @@ def save_points(path, k):
 
 STEPS = {
     "step{k}.npy": (lambda path, k: np.save(path, U[k]), None),
+    "sim_{k:04}.txt": (lambda path, k: np.savetxt(path, U[k]), None),
     "u_t{t:g}.npy": (lambda path, k: np.save(path, U[k].reshape(2, 2)), T),
     "out{k:03}.npz": (lambda path, k: np.savez(path, u=U[k], x=X, t=T[k]), T),
     "out{k}.mat": (lambda path, k: savemat(path, {"u": U[k], "time": T[k]}), T),
