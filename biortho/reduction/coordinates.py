@@ -8,6 +8,7 @@ from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 
 _BENT_DIRECTIONS = 3
+_GENTLENESS = 2.0  # Larger codes would be warped by the activations, and need shorter steps.
 _MOST_PARAMETERS, _MOST_LAYERS = 500, 4
 
 
@@ -34,6 +35,7 @@ def bendable(linear: LinearProjection, x: Tensor, pinned: bool) -> ProjAE:
     widths = size, *[width] * (1 + min(max(spare, 0), _MOST_LAYERS - 2)), latent
     zero = torch.zeros(size) if pinned else None
     model = ProjAE(widths, equilibrium=zero, seed=0, dtype=torch.float64, device="cpu")
+    model.scale.fill_(_GENTLENESS)
     outer, *inner = biorthogonal_layers(model)
     outer.set_pair(torch.cat([phi, extra], 1), torch.cat([psi, dropped.mT @ extra], 1))
     for layer in inner:  # Each activation then meets its inverse.
@@ -50,7 +52,7 @@ def lifted(model: LinearProjection | ProjAE, within: LinearProjection) -> Linear
         phi, psi = model.pair()
         lift = LinearProjection.from_pair(basis @ phi, dual @ psi)
     else:
-        phi, psi, bias = model.outer_layer()
+        (phi, psi), bias = model.outer.pair(), model.outer.offset()
         state = {"center": within.center, "layers.0.weight": torch.stack([basis @ phi, dual @ psi])}
         pinned = model.equilibrium is not None
         lift = model.copy_with(
@@ -59,5 +61,5 @@ def lifted(model: LinearProjection | ProjAE, within: LinearProjection) -> Linear
             equilibrium=within.center if pinned else None,
         )
     lift.center.copy_(within.center)
-    lift.scale.copy_(within.scale)
+    lift.scale.copy_(within.scale * model.scale)
     return lift

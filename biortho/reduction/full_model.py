@@ -14,6 +14,7 @@ from biortho.errors import InputError
 MOST_DENSE = 1500  # The most states for which an n × n matrix is factorized.
 _MOST_CHECK_STEPS = 10_000
 _WINDOWS = 12
+_FAINT = 0.005  # A gap to the data that is not worth a note.
 
 
 def stable_substeps(system: System, x: Tensor, u: Tensor | None, dt: float) -> int:
@@ -43,11 +44,16 @@ def check_match(system: System, items: list[Trajectories], dt: float, substeps: 
         windows.append((item.x[0, first : first + span + 1], u))
     x, inputs = torch.stack([x for x, _ in windows]), [u for _, u in windows if u is not None]
     stages = torch.stack(inputs) if inputs else None
-    ours = integrate(system.f, x[:, 0], dt, span, refined_inputs(stages, substeps), substeps)
+    change = torch.linalg.vector_norm(x - x[:, :1], dim=(0, 2)).max() + 1e-9 * x.norm()
 
-    gaps = torch.linalg.vector_norm(ours - x, dim=(0, 2)).nan_to_num(math.inf, math.inf)
-    change = torch.linalg.vector_norm(x - x[:, :1], dim=(0, 2)).max()
-    share = float(gaps.max() / (change + 1e-9 * x.norm()))
+    # Neither our own step's error nor that of data from single RK4 steps should count against the system.
+    gaps = torch.full((span + 1,), math.inf, dtype=x.dtype)
+    for count in (substeps, 1, 4 * substeps):
+        if gaps.max() > _FAINT and count * span <= _MOST_CHECK_STEPS:
+            ours = integrate(system.f, x[:, 0], dt, span, refined_inputs(stages, count), count)
+            own = torch.linalg.vector_norm(ours - x, dim=(0, 2)).nan_to_num(math.inf, math.inf) / change
+            gaps = min(gaps, own, key=lambda shares: float(shares.max()))
+    share = float(gaps.max())
     # Noise leaves the same gap at every sample, while that of wrong equations grows.
     grows = span < 4 or gaps.max() > 1.5 * gaps[1]
     guessed_inputs = stages is not None and items[0].u_midpoint is None and bool(stages.diff(dim=1).any())
@@ -60,7 +66,7 @@ def check_match(system: System, items: list[Trajectories], dt: float, substeps: 
             f"The system does not match the data: {finding}. Check its coefficients, the order of the "
             f"state's entries, the time step {dt:g}, and that the inputs are given and finely sampled."
         )
-    return [f"The data are noisy or the system is inexact: {finding}."] if share > 0.005 else []
+    return [f"The data are noisy or the system is inexact: {finding}."] if share > _FAINT else []
 
 
 def equilibrium(system: System, x: Tensor, u: Tensor | None) -> Tensor | None:

@@ -169,7 +169,8 @@ class ForecastError:
                 if not counted.all():  # Beyond its end, a short trajectory's forecast may blow up.
                     counted = counted.expand_as(misfit[part]).flatten()
                     rows, own = rows[counted], own[counted]
-                total[:-1] += torch.from_numpy(rows.numpy().T @ rows.numpy())
+                with np.errstate(all="ignore"):  # NumPy computes only half of this symmetric product.
+                    total[:-1] += torch.from_numpy(rows.numpy().T @ rows.numpy())
                 total[-1] += own @ rows
         total = self._summed(total)
         jacobian = _weights_by_parameters(live.weights, model)

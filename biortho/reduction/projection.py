@@ -15,16 +15,16 @@ from biortho.errors import InputError
 from biortho.models.linear import LinearProjection
 from biortho.reduction import full_model
 from biortho.reduction.coordinates import bendable, lifted, truncated
+from biortho.reduction.neighbours import neighbours
 from biortho.reduction.refinement import shows_progress
 from biortho.reduction.result import Candidate, Reduction
-from biortho.reduction.search import Search, Trial
+from biortho.reduction.search import Data, Search, Trial
 from biortho.reduction.starts import Starts
 from biortho.reduction.task import Task, spread_samples
 from biortho.rom.stepped import SteppedROM
 from biortho.training import ranks
 
-# The most iterations for a linear pair and for the ProjAE, in the kernels and in torch.
-_ITERATIONS = {True: (60, 100), False: (15, 25)}
+_ENOUGH = 64  # Trajectories to train on. Fewer are made up to this by simulation.
 
 
 @torch.no_grad()
@@ -44,6 +44,8 @@ def project(task: Task, system: System) -> Reduction:
     rest = full_model.equilibrium(system, x, u)
     count = task.latent + min(max(6, task.latent), 8)
     center = x.mean(0) if rest is None else rest
+    _announce("Simulating near the data", task)
+    nearby = neighbours(system, training, center, _ENOUGH - len(training), substeps, task.seed)
     methods = Starts(judged, training, center, count, substeps, task.weights, task.seed)
     starts, left_out = [], []
     for name, method in (("POD", methods.pod), ("CoBRAS", methods.cobras), ("balanced", methods.balanced)):
@@ -51,7 +53,7 @@ def project(task: Task, system: System) -> Reduction:
         if isinstance(within, Candidate):
             left_out.append(within)
             continue
-        search = Search(judged, training, validation, within, task.execution)
+        search = Search(judged, Data(training, validation, nearby), within, task.execution)
         starts.append(search.measured(name, truncated(within.widths[1], task.latent)))
     if not starts:
         raise InputError(f"latent = {task.latent} is more than the data fill. POD: {left_out[0].note}.")
@@ -59,12 +61,12 @@ def project(task: Task, system: System) -> Reduction:
     # 3. Refine each as a linear pair, and the best of those as a ProjAE.
     pairs = [_linear_pair(start) for start in starts if start.model.widths[0] > task.latent]
     trials = [*starts, *pairs]
-    best = min(pairs, key=lambda trial: trial.errors, default=None)
-    if best is not None and math.isfinite(best.candidate.training_error):
+    best = min(pairs, key=lambda trial: (not trial.stable, trial.errors), default=None)
+    if best is not None and best.stable:
         assert isinstance(best.model, LinearProjection)
         network = bendable(best.model, best.search.within.encode(x), pinned=rest is not None)
         name = best.candidate.name.replace("linear pair", "ProjAE")
-        trials.append(best.search.refined(name, network, _ITERATIONS[best.search.compiled][1]))
+        trials.append(best.search.refined(name, network))
 
     # 4. Choose, and lift to the whole state.
     chosen = _simplest_best(trials, len(starts))
@@ -73,12 +75,17 @@ def project(task: Task, system: System) -> Reduction:
     rom = SteppedROM(model, system, task.dt / chosen.substeps, compiled=task.execution.backend != "torch")
     best_start = min(starts, key=lambda trial: trial.errors).candidate
     notes.append(
-        f"Trained on {len(training)} trajectories and validated on {len(validation)}, in "
-        f"{chosen.model.widths[0]} coordinates. The ROM's longest step is {rom.max_step:.3g}."
+        f"Trajectories: {len(training)} for training, {len(validation)} for validation, {len(nearby)} simulated "
+        f"nearby. The ROM's longest step is {rom.max_step:.3g}."
     )
     notes.append(f"The best linear start was {best_start.name}, at {best_start.validation_error:.3g}.")
     candidates = [*left_out, *(trial.candidate for trial in trials)]
     return Reduction(model, rom, candidates, chosen.candidate, tuple(notes))
+
+
+def _announce(text: str, task: Task) -> None:
+    if shows_progress(task.execution):
+        print(text, file=sys.stderr)
 
 
 def _check_sizes(system: System, x: Tensor, u: Tensor | None, latent: int) -> None:
@@ -117,8 +124,7 @@ def _coordinates(
 ) -> LinearProjection | Candidate:
     """The method's projection, or why it has none. Ranks take that of the first, so that they agree."""
     shared = task.execution.distribute is not None
-    if shows_progress(task.execution):
-        print(f"Finding the {name} start", file=sys.stderr)
+    _announce(f"Finding the {name} start", task)
     found: LinearProjection | Candidate = Candidate(name)
     if not shared or ranks.rank_and_size()[0] == 0:
         try:
@@ -133,14 +139,14 @@ def _coordinates(
 def _linear_pair(start: Trial) -> Trial:
     search, name = start.search, f"linear pair from {start.candidate.name}"
     model = start.model if math.isfinite(start.candidate.training_error) else search.tamed(start.model)
-    return search.refined(name, model, _ITERATIONS[search.compiled][0])
+    return search.refined(name, model)
 
 
 def _simplest_best(trials: list[Trial], starts: int) -> Trial:
     """A refined model must beat all before it by 1%, since its iterations were chosen on the same data."""
     best = min(trials[:starts], key=lambda trial: trial.errors)
     for trial in trials[starts:]:
-        if trial.errors[0] < 0.99 * best.errors[0] - 1e-14 and math.isfinite(trial.errors[1]):
+        if trial.errors[0] < 0.99 * best.errors[0] - 1e-14 and trial.stable >= best.stable:
             best = trial
     if math.isinf(best.errors[0]):
         raise InputError(

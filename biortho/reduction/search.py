@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 
@@ -21,6 +22,16 @@ Model = LinearProjection | ProjAE
 _STEP_SHARE, _NEGLIGIBLE = 1e-3, 1e-11
 _MOST_HALVINGS, _MOST_SUBSTEPS = 4, 4096
 _PATIENCE = 15
+# Iterations of one refinement. In the kernels, the work counts the entries of dz/dweights over all steps.
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 15, 100, 1e9
+
+
+class Data(NamedTuple):
+    """The given trajectories, and those simulated near them."""
+
+    training: list[Trajectories]
+    validation: list[Trajectories]
+    nearby: list[Trajectories]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +41,7 @@ class Trial:
     candidate: Candidate
     model: Model
     substeps: int
+    stable: bool  # On the training trajectories and those nearby.
     search: "Search"
 
     @property
@@ -38,68 +50,73 @@ class Trial:
 
 
 class Search:
-    """The training and validation errors of models within the coordinates of one linear start."""
+    """The errors of models within the coordinates of one linear start."""
 
-    def __init__(
-        self,
-        system: System,
-        training: list[Trajectories],
-        validation: list[Trajectories],
-        within: LinearProjection,
-        execution: Execution,
-    ) -> None:
-        error = partial(ForecastError, system, within=within, execution=execution)
-        self.within, self._execution, self._on_training = within, execution, partial(error, training)
-        self._training, self._validation = error(training), error(validation)
-        self._steps, self.compiled = max(item.steps for item in training), self._training.compiled
+    def __init__(self, system: System, data: Data, within: LinearProjection, execution: Execution) -> None:
+        self.within, self._data, self._execution = within, data, execution
+        self._error = partial(ForecastError, system, within=within, execution=execution)
+        self._training, self._validation = self._error(data.training), self._error(data.validation)
+        self._nearby = self._error(data.nearby or data.training)
 
     def measured(self, name: str, model: Model, iterations: int = 0) -> Trial:
         # Half the step that suffices for the data leaves a margin for other starts and inputs.
-        substeps = self._training.substeps = self._validation.substeps = 2 * self._resolved(model)
-        candidate = Candidate(name, self._training(model), self._validation(model), iterations)
-        return Trial(candidate, model, substeps, self)
+        substeps, errors = 2 * _resolve(self._training, model), []
+        for error in (self._training, self._validation, self._nearby):
+            error.substeps = substeps
+            errors.append(error(model))
+        training, validation, nearby = errors
+        note = "blows up from starts near the data's" if math.isinf(nearby) and training < math.inf else ""
+        candidate = Candidate(name, training, validation, iterations, note)
+        return Trial(candidate, model, substeps, math.isfinite(training + nearby), self)
 
-    def refined(self, name: str, model: Model, iterations: int) -> Trial:
-        """As the error falls, the step may no longer resolve it. Training then goes on with a shorter one."""
-        taken, used = 0, 0
-        for _ in range(3):
-            if (substeps := self._resolved(model)) <= used or not math.isfinite(self._training(model)):
-                break
-            used = self._validation.substeps = substeps
+    def refined(self, name: str, model: Model) -> Trial:
+        """A ProjAE also trains on three in four of the nearby trajectories, and stops early on the rest."""
+        items, training, validation = self._data.training, self._training, self._validation
+        if isinstance(model, ProjAE) and (nearby := self._data.nearby):
+            items = items + [item for k, item in enumerate(nearby) if k % 4]
+            training, validation = self._error(items), self._error(self._data.validation + nearby[::4])
+        entries = (
+            sum(item.steps for item in items) * model.widths[-1] * sum(p.numel() for p in model.parameters())
+        )
+        taken, spent, used = 0, 0, 0
+        # As the error falls, the step may no longer resolve it. Training then goes on with a shorter one.
+        while (substeps := _resolve(training, model)) > used and math.isfinite(training(model)):
+            affordable = int(_WORK / (entries * substeps)) if training.compiled else 0
+            iterations = min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS) - spent
+            used = validation.substeps = substeps
             run = refine(
                 model,
-                self._training,
-                self._validation,
-                iterations=iterations - taken,
+                training,
+                validation,
+                iterations=max(iterations, 3),
                 patience=_PATIENCE,
                 execution=self._execution,
                 label=name,
             )
-            model, taken = run.model, taken + run.iterations
+            model, taken, spent = run.model, taken + run.iterations, spent + len(run.history) - 1
         return self.measured(name, model, taken)
 
     def tamed(self, model: Model) -> Model:
         """A start that blows up, trained on windows that grow for as long as it survives them."""
-        substeps, quiet = self._resolved(model), replace(self._execution, progress=False)
-        samples, window = torch.arange(self._steps + 1), 2
-        while window < self._steps:
-            error = self._on_training(
-                time_weights=1.0 * (samples <= window), normalize=False, substeps=substeps
-            )
+        substeps, quiet = _resolve(self._training, model), replace(self._execution, progress=False)
+        samples, window = torch.arange(max(len(item.t) for item in self._data.training)), 1
+        while window < len(samples) - 1:
+            weights = 1.0 * (samples <= window)
+            error = self._error(self._data.training, time_weights=weights, normalize=False, substeps=substeps)
             if not math.isfinite(error(model)):
                 break
-            model, window = refine(model, error, iterations=8, execution=quiet).model, math.ceil(1.5 * window)
+            model, window = refine(model, error, iterations=5, execution=quiet).model, math.ceil(1.5 * window)
         return model
 
-    def _resolved(self, model: Model) -> int:
-        """Give the training error the fewest substeps that resolve the model's forecasts, and return them."""
-        error = self._training
-        error.substeps = min(_MOST_SUBSTEPS, max(1, math.ceil(error.fastest_rate(model) * error.dt / 2.5)))
-        for halvings in range(_MOST_HALVINGS):
-            value = error(model)
-            if math.isinf(value) and halvings >= 2:  # It is the model that blows up, not RK4.
-                break
-            if math.isfinite(value) and error.step_error(model) <= _STEP_SHARE * value + _NEGLIGIBLE:
-                break
-            error.substeps *= 2
-        return error.substeps
+
+def _resolve(error: ForecastError, model: Model) -> int:
+    """Give `error` the fewest substeps that resolve the model's forecasts, and return them."""
+    error.substeps = min(_MOST_SUBSTEPS, max(1, math.ceil(error.fastest_rate(model) * error.dt / 2.5)))
+    for halvings in range(_MOST_HALVINGS):
+        value = error(model)
+        if math.isinf(value) and halvings >= 2:  # It is the model that blows up, not RK4.
+            break
+        if math.isfinite(value) and error.step_error(model) <= _STEP_SHARE * value + _NEGLIGIBLE:
+            break
+        error.substeps *= 2
+    return error.substeps

@@ -16,6 +16,7 @@ from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.models.linear import LinearProjection
 from biortho.reduction.full_model import MOST_DENSE, for_each, jacobian
+from biortho.reduction.task import stacked
 from biortho.rom.linear import _gramian_factors, cobras
 
 _MOST_STATES = 2000  # The snapshots that stand for all.
@@ -99,19 +100,11 @@ class Starts:
     @cached_property
     def _gradients(self) -> Tensor | None:
         """A factor of their covariance, or None if the full model is too stiff to follow."""
-        chosen = [
-            self.items[k]
-            for k in np.unique(np.linspace(0, len(self.items) - 1, _ADJOINTS).round().astype(int))
-        ]
-        steps = min(item.steps for item in chosen)
-        horizon = min(max(1, steps // 4), _MOST_ADJOINT_STEPS // self.substeps)
+        batch = stacked(self.items[:: math.ceil(len(self.items) / _ADJOINTS)])
+        horizon = min(max(1, batch.steps // 4), _MOST_ADJOINT_STEPS // self.substeps)
         if not horizon:
             return None
-        stages = [stage[:, : 2 * steps + 1] for item in chosen if (stage := item.stage_inputs()) is not None]
-        u, midpoints = (torch.cat(stages)[:, k::2] if stages else None for k in (0, 1))
-        x = torch.cat([item.x[:, : steps + 1] for item in chosen])
-        batch = Trajectories(chosen[0].t[: steps + 1], x, u, u_midpoint=midpoints)
-        draws = math.ceil(_ADJOINTS / len(chosen))
+        draws = round(_ADJOINTS / len(batch.x))
         samples = sample_gradients(self.system, batch, horizon, draws, self.seed, substeps=self.substeps)
         return _leading_rows(samples.gradient * samples.weight.sqrt()[:, None])
 

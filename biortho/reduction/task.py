@@ -93,6 +93,15 @@ def _separated(
     return found, layout
 
 
+def stacked(items: list[Trajectories]) -> Trajectories:
+    """The trajectories as one batch, cut to the length of the shortest."""
+    length = min(len(item.t) for item in items)
+    stages = [stage[:, : 2 * length - 1] for item in items if (stage := item.stage_inputs()) is not None]
+    u, midpoints = (torch.cat(stages)[:, half::2] if stages else None for half in (0, 1))
+    x = torch.cat([item.x[:, :length] for item in items])
+    return Trajectories(items[0].t[:length], x, u, u_midpoint=midpoints)
+
+
 def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, Tensor | None]:
     """States (B, n) and their inputs from across the data. Half are starts, where extremes tend to lie."""
     chosen = [items[k] for k in np.linspace(0, len(items) - 1, count).round().astype(int)]
