@@ -5,8 +5,7 @@ from pathlib import Path
 
 from biortho.cli.reader_options import add_reader_arguments
 from biortho.cli.reduce_file import add_file_arguments, run_on_file
-from biortho.cli.study_options import add_study_arguments, positive_integer
-from biortho.errors import InputError
+from biortho.cli.study_options import add_study_arguments, open_study, positive_integer, refuse_without_file
 
 HELP = "find a small model that forecasts, for a file of trajectories or for the Ginzburg-Landau equation"
 
@@ -19,18 +18,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="trajectories; without them, the Ginzburg-Landau equation is reduced",
     )
-    parser.add_argument("--latent", type=positive_integer, metavar="R", help="states of the reduced model")
+    parser.add_argument(
+        "--latent",
+        type=positive_integer,
+        metavar="R",
+        help="states of the reduced model (without a FILE: 4, 5, 6 and 8)",
+    )
     add_file_arguments(parser)
     add_study_arguments(parser)
     add_reader_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.file is None:
-        _run_study(args)
-    else:
+    if args.file is not None:
         run_on_file(args)
+        return
+    refuse_without_file(args, add_file_arguments, add_reader_arguments)
+    with open_study(args) as study:
+        from biortho.experiments.reduce import ginzburg_landau
 
-
-def _run_study(args: argparse.Namespace) -> None:
-    raise InputError("the Ginzburg-Landau study is not available yet.")
+        orders = ginzburg_landau.ORDERS if args.latent is None else [args.latent]
+        ginzburg_landau.run(orders, args.seed, study)

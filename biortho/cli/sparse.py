@@ -7,7 +7,13 @@ from pathlib import Path
 from biortho.cli.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.cli.reader_options import add_reader_arguments, read_from_arguments
 from biortho.cli.sensor_options import add_sensor_arguments, placing_from_arguments
-from biortho.cli.study_options import add_study_arguments, open_study, positive_integer, positive_number
+from biortho.cli.study_options import (
+    add_study_arguments,
+    open_study,
+    positive_integer,
+    positive_number,
+    refuse_without_file,
+)
 from biortho.errors import InputError
 
 HELP = "find the few state entries worth reading, for a snapshot file or for Burgers' equation"
@@ -83,11 +89,6 @@ def _check_options(args: argparse.Namespace) -> None:
             if getattr(args, name) is not None and args.noise is None:
                 raise InputError(f"--{name} is for placing sensors, which needs --noise.")
         return
-    for_files = argparse.ArgumentParser()
-    add_reader_arguments(for_files)
-    add_sensor_arguments(for_files)
-    for name, default in (
-        vars(for_files.parse_args([])) | {"scaling": "auto", "dtype": None, "weights": None}
-    ).items():
-        if getattr(args, name) != default:
-            raise InputError(f"--{name.replace('_', '-')} needs a FILE of snapshots.")
+    refuse_without_file(
+        args, add_reader_arguments, add_sensor_arguments, scaling="auto", dtype=None, weights=None
+    )

@@ -3,11 +3,12 @@
 import argparse
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from biortho.errors import InputError
 from biortho.experiments.output import OutputFolder
 
 if TYPE_CHECKING:
@@ -72,6 +73,18 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument(
         "--workers", type=positive_integer, metavar="N", help="networks trained at once (one per core)"
     )
+
+
+def refuse_without_file(
+    args: argparse.Namespace, *add_arguments: Callable[[argparse.ArgumentParser], object], **defaults: Any
+) -> None:
+    """Refuse the options that these functions add, and any that differs from `defaults`."""
+    for_files = argparse.ArgumentParser()
+    for add in add_arguments:
+        add(for_files)
+    for name, default in (vars(for_files.parse_args([])) | defaults).items():
+        if getattr(args, name) != default:
+            raise InputError(f"--{name.replace('_', '-')} needs a FILE of snapshots.")
 
 
 @contextmanager

@@ -47,19 +47,20 @@ def bendable(linear: LinearProjection, x: Tensor, pinned: bool) -> ProjAE:
 def lifted(model: LinearProjection | ProjAE, within: LinearProjection) -> LinearProjection | ProjAE:
     """The model of the whole state that is `within`, and then `model`."""
     basis, dual = within.pair()
+    center = within.decode(model.center)
     lift: LinearProjection | ProjAE
     if isinstance(model, LinearProjection):
         phi, psi = model.pair()
         lift = LinearProjection.from_pair(basis @ phi, dual @ psi)
     else:
         (phi, psi), bias = model.outer.pair(), model.outer.offset()
-        state = {"center": within.center, "layers.0.weight": torch.stack([basis @ phi, dual @ psi])}
+        state = {"center": center, "layers.0.weight": torch.stack([basis @ phi, dual @ psi])}
         pinned = model.equilibrium is not None
         lift = model.copy_with(
             state if pinned else state | {"layers.0.bias": basis @ bias},
             widths=(len(basis), *model.widths[1:]),
-            equilibrium=within.center if pinned else None,
+            equilibrium=None if model.equilibrium is None else within.decode(model.equilibrium),
         )
-    lift.center.copy_(within.center)
+    lift.center.copy_(center)
     lift.scale.copy_(within.scale * model.scale)
     return lift

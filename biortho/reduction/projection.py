@@ -75,8 +75,8 @@ def project(task: Task, system: System) -> Reduction:
     rom = SteppedROM(model, system, task.dt / chosen.substeps, compiled=task.execution.backend != "torch")
     best_start = min(starts, key=lambda trial: trial.errors).candidate
     notes.append(
-        f"Trajectories: {len(training)} for training, {len(validation)} for validation, {len(nearby)} simulated "
-        f"nearby. The ROM's longest step is {rom.max_step:.3g}."
+        f"Trajectories: {len(training)} for training, {len(validation)} for validation, "
+        f"{len(nearby)} simulated nearby. The ROM's longest step is {rom.max_step:.3g}."
     )
     notes.append(f"The best linear start was {best_start.name}, at {best_start.validation_error:.3g}.")
     candidates = [*left_out, *(trial.candidate for trial in trials)]
