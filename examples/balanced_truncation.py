@@ -1,7 +1,7 @@
-"""Find balanced truncation by optimization, with trust regions and with L-BFGS.
+"""Find balanced truncation by optimization, with trust regions, L-BFGS and Muon.
 
 Over projections P = ΦΨᵀ of rank r, the least value of Tr[Wₒ(I − P)W꜀(I − P)ᵀ] is the sum of the squared
-Hankel singular values that balanced truncation discards. Both solvers start from POD.
+Hankel singular values that balanced truncation discards. All solvers start from POD.
 
     python examples/balanced_truncation.py                          # two small systems
     python examples/balanced_truncation.py CDplayer.mat --rank 10   # A, B and C from a file
@@ -20,7 +20,7 @@ import torch
 
 from biortho.manifolds import Biorthogonal
 from biortho.manifolds.pymanopt import Biorthogonal as PymanoptBiorthogonal
-from biortho.optim import RiemannianLBFGS
+from biortho.optim import RiemannianLBFGS, RiemannianMuon
 
 
 def nonnormal_system():
@@ -118,6 +118,19 @@ def lbfgs(task, start, iterations):
     return point, optimizer.state[pair]["n_iter"]
 
 
+def muon(task, start, iterations, lr):
+    pair = geoopt.ManifoldParameter(torch.tensor(start), manifold=Biorthogonal())
+    optimizer = RiemannianMuon([pair], lr=lr)
+    # Muon's steps do not shrink with the gradient, so the rate falls to zero over the last 80% of them.
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: min(1, (1 - k / iterations) / 0.8))
+    point = pair.detach().numpy()
+    for _ in range(iterations):
+        pair.grad = torch.from_numpy(task.gradient(point))
+        optimizer.step()
+        schedule.step()
+    return point, iterations
+
+
 def report(name, system, rank, iterations):
     task = Truncation(*system, rank)
     print(f"{name}, r = {rank}: cost / optimum − 1")
@@ -126,6 +139,8 @@ def report(name, system, rank, iterations):
         ("trust regions", trust_regions, iterations),
         ("trust regions, preconditioned", partial(trust_regions, precondition=True), iterations),
         ("L-BFGS", lbfgs, 10 * iterations),
+        ("Muon, lr=0.001", partial(muon, lr=0.001), 10 * iterations),
+        ("Muon, lr=0.01", partial(muon, lr=0.01), 10 * iterations),
     ):
         point, used = solver(task, task.pod, limit)
         print(f"  {label:30} {task.cost(point) - 1:9.1e} after {used} iterations")
@@ -136,7 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("file", nargs="?", help="a .mat file with a stable system A, B, C")
     parser.add_argument("--rank", type=int, default=10, help="the reduced order for the file's system")
     parser.add_argument(
-        "--iterations", type=int, default=200, help="trust-region limit; L-BFGS gets 10 times it"
+        "--iterations", type=int, default=200, help="trust-region limit; the others get 10 times it"
     )
     parser.add_argument("--ports", type=int, default=10, help="inputs and outputs of the random system")
     args = parser.parse_args()

@@ -4,6 +4,7 @@ A path is a polynomial in time, given by its points at the Lobatto nodes: shape 
 Newton's method moves the inner points on the manifold, and the degree doubles until it resolves the path.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -86,7 +87,7 @@ def _lobatto(degree: int) -> _Lobatto:
 def _in_time(matrix: Array, path: Array) -> Array:
     if isinstance(path, torch.Tensor):
         matrix = torch.tensor(matrix, dtype=path.dtype, device=path.device)
-    flat = matrix @ path.reshape(*path.shape[:-3], -1)
+    flat = matrix @ path.reshape(*path.shape[:-3], math.prod(path.shape[-3:]))
     return flat.reshape(*flat.shape[:-1], *path.shape[-3:])
 
 
@@ -192,9 +193,7 @@ def _first_path(geometry: Geometry, start: np.ndarray, end: np.ndarray) -> np.nd
     chord[-1] = end
     for detour in _detours(geometry, end - start):
         path = chord + 4 * times * (1 - times) * detour
-        values = np.linalg.eigvals(geometry.overlap(path))
-        # Balancing takes a square root, so the eigenvalues must keep away from the negative axis.
-        if (abs(values) + values.real > 0.2).all():
+        if _can_be_balanced(geometry, path):
             return _balanced(geometry, path)
     raise NoGeodesicError
 
@@ -206,6 +205,12 @@ def _detours(geometry: Geometry, chord: np.ndarray) -> Iterator[np.ndarray | flo
     for factor in np.linspace(0.5, 1.5, _DETOURS):
         real, imaginary = generator.standard_normal(chord.shape)
         yield factor * size * geometry.orthogonal_pair(real + 1j * imaginary if is_complex(chord) else real)
+
+
+def _can_be_balanced(geometry: Geometry, path: np.ndarray) -> bool:
+    """Balancing takes the square root of ΨᴴΦ, so its eigenvalues must keep away from the negative axis."""
+    values = np.linalg.eigvals(geometry.overlap(path))
+    return bool((abs(values) + values.real > 0.2).all())
 
 
 def _balanced(geometry: Geometry, path: np.ndarray) -> np.ndarray:
@@ -222,8 +227,13 @@ def _balanced(geometry: Geometry, path: np.ndarray) -> np.ndarray:
 def _refined(geometry: Geometry, path: np.ndarray, degree: int) -> np.ndarray:
     if degree == len(path) - 1:
         return path
-    values = legvander(2 * _lobatto(degree).times - 1, len(path) - 1)
-    finer = _in_time(values @ _lobatto(len(path) - 1).coefficients, path)
+    coarse, times = _lobatto(len(path) - 1), _lobatto(degree).times
+    finer = _in_time(legvander(2 * times - 1, len(path) - 1) @ coarse.coefficients, path)
+    if not _can_be_balanced(geometry, finer):
+        # The polynomial swings too far between the nodes, and the polygon does not.
+        finer = _in_time(
+            np.stack([np.interp(times, coarse.times, hat) for hat in np.eye(len(path))], 1), path
+        )
     finer[[0, -1]] = path[[0, -1]]
     return _balanced(geometry, finer)
 

@@ -21,6 +21,7 @@ __all__ = ["Biorthogonal"]
 
 # A solver may return its start, so a start must be as exact as a pair rounded to float32.
 _START_TOLERANCE = 1e-6
+_KEPT_ENTRIES = 2**16
 
 
 class Biorthogonal(Manifold):
@@ -50,6 +51,7 @@ class Biorthogonal(Manifold):
     _space: type[TangentSpace] = TangentSpace
     _dtype: type = np.float64
     _exact_log = True
+    _logs: tuple[bytes, Any] = b"", None
     _checked: np.ndarray | None = None
 
     def __init__(
@@ -101,7 +103,7 @@ class Biorthogonal(Manifold):
         start, end = self._point(point_a), self._point(point_b)
         if self._exact_log:
             try:
-                return logarithm(self._geometry, self._space, start, end)
+                return self._logarithm(start, end).copy()
             except NoGeodesicError as error:
                 warnings.warn(f"{error}. Using the chord instead.", RuntimeWarning, stacklevel=2)
         return self.projection(start, end - start)
@@ -162,6 +164,15 @@ class Biorthogonal(Manifold):
     def _gaussian(self, shape: tuple[int, ...]) -> np.ndarray:
         real = np.random.standard_normal(shape)
         return real if self._dtype is np.float64 else real + 1j * np.random.standard_normal(shape)
+
+    def _logarithm(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Nelder-Mead asks three times for each logarithm from one point, so small ones are kept."""
+        origin, known = self._logs
+        if origin != start.tobytes() or len(known) * start.size > _KEPT_ENTRIES:
+            origin, known = self._logs = start.tobytes(), {}
+        if (key := end.tobytes()) not in known:
+            known[key] = logarithm(self._geometry, self._space, start, end)
+        return known[key]
 
     def _covector(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         point = self._point(point)

@@ -67,14 +67,12 @@ class Autoencoder(Freezable, ABC):
         self._require_dtype()
         return self._normalized_maps(self._checked_parameters(q)).in_units(self._origin(), self.scale)
 
-    @torch.jit.export
     def encode(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         """States (..., n) to latent vectors (..., r)."""
         if torch.jit.is_scripting():
             return run(self._snapshot, "encode", x, q)
         return self.maps(q).encode(x)
 
-    @torch.jit.export
     def decode(self, z: Tensor, q: Tensor | None = None) -> Tensor:
         """Latent vectors (..., r) to states (..., n)."""
         if torch.jit.is_scripting():

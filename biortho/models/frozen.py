@@ -89,11 +89,9 @@ class Frozen(nn.Module):
     def forward(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         return self.decode(self.encode(x, q), q)
 
-    @torch.jit.export
     def encode(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         return run(self._listed(), "encode", x, q)
 
-    @torch.jit.export
     def decode(self, z: Tensor, q: Tensor | None = None) -> Tensor:
         return run(self._listed(), "decode", z, q)
 

@@ -117,14 +117,12 @@ class BiorthogonalLinear(Freezable):
             return self.weight.new_zeros(self.n)
         return self.bias if self.phi_space is None else self.phi_space.project(self.bias[:, None])[:, 0]
 
-    @torch.jit.export
     def encode(self, x: Tensor) -> Tensor:
         """States (..., n) to latent vectors (..., r)."""
         if torch.jit.is_scripting():
             return run(self._snapshot, "encode", x, None)
         return self._encode(x, self.pair()[1], self.offset())
 
-    @torch.jit.export
     def decode(self, z: Tensor) -> Tensor:
         """Latent vectors (..., r) to states (..., n)."""
         if torch.jit.is_scripting():

@@ -194,6 +194,16 @@ class FirstOrderOptimizer(Stabilizing, ABC):
                     self._stabilize(parameter)
         if plain:
             self._step_plain(plain, group)
+        if group["stabilize"]:
+            self._stabilize_idle(group)
+
+    def _stabilize_idle(self, group: Group) -> None:
+        """As in geoopt, `stabilize` also reaches parameters without a gradient, by the group's own count."""
+        group["step"] = group.get("step", 0) + 1
+        if group["step"] % group["stabilize"] == 0:
+            for parameter in group["params"]:
+                if parameter.grad is None and parameter.requires_grad and manifold_of(parameter) is not None:
+                    self._stabilize(parameter)
 
     def _step_rows(self, parameter: Tensor, gradient: Tensor, group: Group) -> None:
         """Step the rows that a sparse gradient names, as a parameter of their own."""

@@ -75,6 +75,14 @@ def test_frozen_and_scripted_models_compute_the_same_maps(name, method):
         assert_close(copy.decode(z, *q), model.decode(z, *q), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["retraction", "overparam"])
+def test_tracing_gives_the_same_numbers(method):
+    model, given = trained("options and parameters", method)
+    other = arguments(model, 7)
+    for module in model, freeze(model):
+        assert_close(torch.jit.trace(module, given)(*other), model(*other), atol=1e-4, rtol=1e-4)
+
+
 def test_an_exported_frozen_model_has_no_inverse_and_takes_any_batch():
     model, given = trained("options and parameters", "overparam")
     batch = {0: torch.export.Dim("batch")}

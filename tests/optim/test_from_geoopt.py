@@ -124,6 +124,15 @@ def test_stabilize_returns_to_the_manifold(kind):
     Biorthogonal().assert_check_point_on_manifold(pair, atol=1e-13, rtol=0)
 
 
+def test_the_keyword_stabilize_reaches_a_parameter_without_a_gradient():
+    pair = twins("pair")[0]
+    optimizer = RiemannianSGD([pair], stabilize=2)
+    pair.data *= 1.1
+    for on_manifold in False, True:
+        optimizer.step()
+        assert Biorthogonal().check_point_on_manifold(pair) == on_manifold
+
+
 def test_stabilize_makes_the_momentum_tangent():
     pair = twins("pair")[0]
     optimizer = RiemannianSGD([pair], lr=0.1, momentum=0.9, fused=False)
