@@ -35,7 +35,9 @@ def measure(steps: int, entries: int) -> str:
         size = read_snapshots(folder).values.nbytes
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    return f"| {steps:,} | {size / 1e6:.0f} | {1e3 * ours / steps:.2f} | {ours / bare:.1f} | {peak / size:.2f} |"
+    return (
+        f"| {steps:,} | {size / 1e6:.0f} | {1e3 * ours / steps:.2f} | {ours / bare:.1f} | {peak / size:.2f} |"
+    )
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
@@ -22,6 +23,8 @@ def pack(content: dict[str, Any], kind: str, version: int) -> bytes:
     tensors: dict[str, Tensor] = {}
 
     def encode(value: Any, name: str) -> Any:
+        if isinstance(value, Tensor) and value.is_complex():  # safetensors has no complex128.
+            return encode(torch.view_as_real(value.resolve_conj()), name) | {"complex": True}
         if isinstance(value, Tensor):
             tensors[name] = value.detach().cpu().contiguous().clone()
             return {"tensor": name}
@@ -64,14 +67,17 @@ def unpack(data: bytes, kind: str, version: int, source: str) -> dict[str, Any]:
         )
 
     def decode(value: Any) -> Any:
+        if isinstance(value, dict) and "tensor" in value:
+            tensor = tensors[value["tensor"]]
+            return torch.view_as_complex(tensor) if value.get("complex") else tensor
         if isinstance(value, dict):
-            return tensors[value["tensor"]] if "tensor" in value else {k: decode(v) for k, v in value.items()}
+            return {key: decode(item) for key, item in value.items()}
         return [decode(item) for item in value] if isinstance(value, list) else value
 
     try:
         tensors = safetensors.torch.load(data)
         return dict(decode(header["content"]))
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{source} is truncated or damaged: {error}") from None
 
 

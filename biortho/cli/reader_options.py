@@ -1,6 +1,7 @@
 """The options of the snapshot reader, for every command that takes a data file."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +49,7 @@ def read_from_arguments(
     layout: "StateLayout | None" = None,
     file: Path | None = None,
     keep_gaps: bool = False,
+    keep_columns: Sequence[str] = (),
 ) -> "Snapshots":
     """Read `file`, by default `arguments.file`, matched to a model's `layout`. The caller prints notes."""
     from biortho.io.snapshots import read_snapshots
@@ -58,6 +60,7 @@ def read_from_arguments(
         skip_rows=arguments.skip_rows,
         state_size=state_size,
         keep_gaps=keep_gaps,
+        keep_columns=keep_columns,
         layout=None if getattr(arguments, "by_position", False) else layout,
         **{name: getattr(arguments, name) for name in _OPTIONS},
     )

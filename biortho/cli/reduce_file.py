@@ -34,7 +34,7 @@ def run_on_file(args: argparse.Namespace) -> None:
         from biortho.reduction.learned.route import learn
         from biortho.reduction.task import checked_task
 
-        data = read_from_arguments(args)
+        data = read_from_arguments(args, keep_columns=_names(args.inputs) + _names(args.parameters))
         for note in data.notes:
             study.say(note)
         if data.times is None and args.dt is None:

@@ -37,6 +37,7 @@ class Request:
     point_columns: tuple[str, ...] = ()
     date_order: str | None = None
     layout: StateLayout | None = None
+    keep_columns: tuple[str, ...] = ()
     keep_gaps: bool = False
     is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
 

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from biortho.data import cells, dates, names, points, timing
+from biortho.data import cells, dates, matching, names, points, timing
 from biortho.data.dates import Dates
 from biortho.data.request import NONE, Request
 from biortho.data.snapshots import IN_MEMORY
@@ -92,7 +92,8 @@ class Roles:
             return
         if table.names is None or same.all() or 3 * np.count_nonzero(~same) > len(same):
             return
-        for column in self.states[:]:
+        kept = matching.find_names(self._request.keep_columns, table.names)
+        for column in [column for column in self.states if column not in kept]:
             values = table.values[:, column]
             if len(self.states) > 1 and (values[1:] == values[:-1])[same].all() and np.ptp(values.real) > 0:
                 sentence = (

@@ -113,3 +113,23 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
         biortho.save(torch.nn.Linear(2, 2), path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_complex_model_round_trips(path):
+    model = LinearProjection(5, 2, seed=3, dtype=torch.complex128)
+    biortho.save(model, path)
+    torch.testing.assert_close(biortho.load(path).state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+def test_a_stored_layout_opens_whole():
+    layout = biortho.load(FIXTURES / "model-format-1-layout.safetensors").layout
+    assert layout.shape == (2, 3) and layout.mask.tolist() == [[False, True, False], [False] * 3]
+    assert [layout.label(row) for row in (0, 1)] == ["sst at lat=10, site=a", "sst at lat=10, site=c"]
+
+
+def test_a_layout_of_other_states_is_damage(path):
+    content = container.read(FIXTURES / "model-format-1-layout.safetensors", "model", 1)
+    content["layout"]["mask"] = None
+    path.write_bytes(container.pack(content, "model", 1))
+    with pytest.raises(InputError, match="damaged: its layout"):
+        biortho.load(path)

@@ -45,6 +45,7 @@ def read_snapshots(
     state_size: int | None = None,
     layout: StateLayout | None = None,
     keep_gaps: bool = False,
+    keep_columns: Sequence[str] = (),
 ) -> Snapshots:
     """Read the snapshots in a NumPy, MATLAB, HDF5, netCDF, VTK or text file, or in a series of them.
 
@@ -73,6 +74,7 @@ def read_snapshots(
         layout: a model's `layout`. The file's columns and points are matched to it by name and position,
             so that `values` is what the model takes.
         keep_gaps: give NaN for a missing value, such as a failed sensor's, and mask or refuse nothing.
+        keep_columns: names of columns that stay in `values` even if they are the parameters of a sweep.
 
     Returns:
         The states (samples, n) as `values`, with their times and layout, and notes on what was assumed.
@@ -101,6 +103,7 @@ def read_snapshots(
         state_size=None if state_size is None else options.as_count(state_size, "state_size", 1),
         layout=layout,
         keep_gaps=keep_gaps,
+        keep_columns=options.as_names(keep_columns),
     )
     file = Path(os.path.expanduser(path))
     with naming(file):

@@ -208,3 +208,9 @@ def test_steps_or_dates_may_stand_for_times(text_file):
 def test_one_zone_is_one_field(text_file, refusal):
     path = text_file('VARIABLES = "X", "Y", "U"\nZONE I=6, J=4\n' + lines(np.c_[PLANE, U.ravel()], " "))
     assert "points of a field" in refusal(path)
+
+
+def test_a_parameter_is_kept_on_request(text_file):
+    path = text_file("nu,t,a,b,c,d\n" + lines(np.c_[np.repeat([0.1, 0.3], 6), np.r_[T, T], np.r_[U, P]]))
+    for option in {"keep_columns": ["nu"]}, {"trajectory_column": "none"}:
+        assert read_snapshots(path, **option).state_names == ("nu", *"abcd")

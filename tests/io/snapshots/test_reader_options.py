@@ -22,6 +22,7 @@ def test_every_keyword_is_an_option():
         "state_size",
         "layout",
         "keep_gaps",
+        "keep_columns",
     }
     assert set(vars(parse("data.npy"))) == keywords | {"file"}
 
