@@ -84,11 +84,11 @@ def sensor_errors(task, model, study, noise):
 
 def encoder_errors(task, study, noise, execution):
     """For each count: the R₁,₂, Q-DEIM and secant encoders, and the posterior estimate from R₁,₂'s rows."""
-    task = replace(task, widths=narrowed(task.widths, min(ENCODER_COUNTS)))
-    dense = dense_model(task, Settings(min(ENCODER_COUNTS), "retraction", 1.0, 0), execution)
-    shared, lift = scaled_problem(task, dense, np.full(task.widths[0], noise))
-    problem = shared.problem.loss, shared.problem.training, shared.problem.validation
     for count in (count for count in ENCODER_COUNTS if count < task.widths[0]):
+        narrow = replace(task, widths=narrowed(task.widths, count))
+        dense = dense_model(narrow, Settings(count, "retraction", 1.0, 0, "muon"), execution)
+        shared, lift = scaled_problem(narrow, dense, np.full(task.widths[0], noise))
+        problem = shared.problem.loss, shared.problem.training, shared.problem.validation
         results = [
             biortho.sparsify(dense, *problem, count, choice=choice, noise=shared.noise, execution=execution)
             for choice in ("r12", "q-deim", "secant")

@@ -1,6 +1,7 @@
 """`biortho sparse`: sparse encoders by the R₁,₂ penalty and sensors for noisy readings, against rivals."""
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,6 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     training = parser.add_argument_group("training")
     add_method_argument(training)
     training.add_argument(
+        "--optimizer", choices=("muon", "adam"), help="that of the dense model and refits (muon)"
+    )
+    training.add_argument(
         "--effort",
         type=positive_number,
         default=1.0,
@@ -64,7 +68,8 @@ def run(args: argparse.Namespace) -> None:
         if not is_first_process():
             return
         study.execution = replace(study.execution, distribute=None)
-        settings = Settings(args.rows, args.method, args.effort, args.seed)
+        optimizer = args.optimizer or ("adam" if _begun_in_format_1(study.execution.checkpoints) else "muon")
+        settings = Settings(args.rows, args.method, args.effort, args.seed, optimizer)
         if args.file is None:
             on_burgers.run(args.grid or _GRID, args.latent, args.widths, settings, study)
             return
@@ -79,6 +84,16 @@ def run(args: argparse.Namespace) -> None:
             study,
             placing_from_arguments(args, snapshots),
         )
+
+
+def _begun_in_format_1(checkpoints: Path | str | None) -> bool:
+    """Such a study had only Adam, and all its models must train alike."""
+    from biortho import container
+
+    for file in Path(checkpoints).glob("*.safetensors") if checkpoints else ():
+        with suppress(InputError):
+            return bool(container.read(file, "checkpoint", 1))
+    return False
 
 
 def _check_options(args: argparse.Namespace) -> None:

@@ -15,7 +15,7 @@ from biortho.sensing.noise import noisy_problem
 from biortho.sensing.reduced_space import fits_a_reduced_space, space_in_span, space_of_entries
 from biortho.sensing.snapshots import Snapshots
 from biortho.sensing.starts import Start, kinked_start, smooth_start
-from biortho.training.ensemble import Member, Run, train_ensemble
+from biortho.training.ensemble import Member, Run, has_checkpoint, train_ensemble
 from biortho.training.recipe import Execution, Recipe
 
 # Kinks in Φ spoil a reduced model, so they must lower the loss by this factor to be taken.
@@ -35,16 +35,26 @@ class Refit:
     run: Run
 
 
-def refit(snapshots: Snapshots, rows: Tensor, recipe: Recipe, seed: int, execution: Execution) -> Refit:
-    """Train the model on `rows`, starting from a regression. With all rows, it simply trains on."""
+def refit(
+    snapshots: Snapshots,
+    rows: Tensor,
+    recipe: Recipe,
+    seed: int,
+    execution: Execution,
+    former: Recipe | None = None,
+) -> Refit:
+    """Train the model on `rows`, starting from a regression. With all rows, it simply trains on.
+
+    A run that has a checkpoint under the `former` recipe goes on under that.
+    """
     start = smooth_start(snapshots, rows)
-    best = None if start is None else _trained(snapshots, rows, start, recipe, seed, execution)
+    best = None if start is None else _trained(snapshots, rows, start, recipe, seed, execution, former)
     # Under noise both starts train with a free Φ, so neither is the smoother.
     price = _KINK_PRICE if snapshots.noise is None else 1.0
     poor = best is None or best.validation_loss > price * snapshots.dense_loss
     # The RVP loss would see the kinks through f, and a reduced space hides them from it.
     if poor and not isinstance(snapshots.problem.loss, RVPLoss) and (start := kinked_start(snapshots, rows)):
-        kinked = _trained(snapshots, rows, start, recipe, seed, execution)
+        kinked = _trained(snapshots, rows, start, recipe, seed, execution, former)
         if best is None or (kinked and price * kinked.validation_loss < best.validation_loss):
             best = kinked
     if best is None:
@@ -56,7 +66,13 @@ def refit(snapshots: Snapshots, rows: Tensor, recipe: Recipe, seed: int, executi
 
 
 def _trained(
-    snapshots: Snapshots, rows: Tensor, start: Start, recipe: Recipe, seed: int, execution: Execution
+    snapshots: Snapshots,
+    rows: Tensor,
+    start: Start,
+    recipe: Recipe,
+    seed: int,
+    execution: Execution,
+    former: Recipe | None,
 ) -> Refit | None:
     """Rows that barely see Φ need so large a Ψ that a change of coordinates may leave the pair singular."""
     problem, space = snapshots.problem, None
@@ -77,7 +93,10 @@ def _trained(
     small = problem if space is None else space.problem(problem)
     if noise is not None:
         small = noisy_problem(small, rows if space is None else torch.arange(len(rows)), noise[rows], seed)
-    (run,) = train_ensemble([member], small.loss, small.training, small.validation, execution)
+    data = small.loss, small.training, small.validation
+    if former is not None and has_checkpoint([begun := Member(member.model, former, seed)], *data, execution):
+        member = begun
+    (run,) = train_ensemble([member], *data, execution)
     models = [copy.deepcopy(start.model)]
     with suppress(SingularError):
         models.insert(0, run.model if space is None else space.lift(run.model))

@@ -1,7 +1,7 @@
 """`sparsify` and its result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -28,6 +28,14 @@ REFIT = Recipe(
 )
 PATH = Recipe(steps=2000, rate=5e-3, batch_size=32, eps=1e-12)
 CANDIDATES, SECANT_SURPLUS = 256, 2
+
+
+def default_recipes(noisy: bool, optimizer: str = "muon") -> tuple[Recipe, Recipe]:
+    """Those of the refit and of the path. Under noise there is more to learn, so the steps are longer."""
+    if optimizer == "adam":
+        return REFIT, PATH
+    refitting = replace(REFIT, optimizer="muon", rate=3e-3 if noisy else 1e-3, outer_rate=0.5)
+    return refitting, replace(PATH, optimizer="muon", steps=4000, rate=3e-3, batch_size=64) if noisy else PATH
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +69,8 @@ def sparsify(
     fixed: Any = None,
     forbidden: Any = None,
     exchange: bool | None = None,
-    recipe: Recipe = REFIT,
-    path_recipe: Recipe = PATH,
+    recipe: Recipe | None = None,
+    path_recipe: Recipe | None = None,
     candidates: int = CANDIDATES,
     seed: int = 0,
     execution: Execution | None = None,
@@ -76,11 +84,12 @@ def sparsify(
             `place_sensors`; or "q-deim", "grid" or "random".
         noise: the readings' standard deviation in the data's units, one number or one for each entry. The
             path, the refit and the validation losses are then all under it. A second path starts from the
-            secant rows, and the better refit is kept.
+            secant rows, and the best refit is kept.
         fixed, forbidden: rows that must be read, and rows that must not, as indices or as a mask (n,).
-        exchange: whether to swap chosen rows for better candidates before the refit. By default for "r12"
-            without noise.
-        recipe, path_recipe: those of the refit, and of the training along the path.
+        exchange: whether to swap chosen rows for better candidates before the refit. By default for "r12";
+            under noise, both are then refitted.
+        recipe, path_recipe: those of the refit, and of the training along the path. By default the
+            refit takes 5,000 steps of Muon.
         candidates: about how many rows a path starts from, if the state has more.
         seed: that of the batches and the noise.
         execution: backend, device, progress bar and checkpoints.
@@ -94,8 +103,10 @@ def sparsify(
         raise InputError(f"choice must be one of {', '.join(map(repr, choices))}; got {choice!r}")
     if not isinstance(candidates, Integral) or candidates < 1:
         raise InputError(f"candidates must be a positive whole number, got {candidates!r}")
+    defaults, former = default_recipes(noise is not None), None if recipe else REFIT
+    refitting, path_recipe = recipe or defaults[0], path_recipe or defaults[1]
     if path_recipe.optimizer == "lbfgs":
-        raise InputError("a path needs Adam or SGD: proximal steps would spoil the memory of L-BFGS")
+        raise InputError("a path needs Muon, Adam or SGD: proximal steps would spoil the memory of L-BFGS")
     if not isinstance(model, ProjAE):
         raise InputError(f"sparsify needs a ProjAE, got {type(model).__name__}")
     given = None if isinstance(rows, Integral) else _indices(rows, model)
@@ -109,7 +120,7 @@ def sparsify(
     snapshots = prepared(model, loss, training, validation, seed, noise, probes)
 
     def refitted(chosen: Tensor, path: PenaltyPath | None = None) -> SparseResult:
-        result = refit(snapshots, chosen, recipe, seed, execution)
+        result = refit(snapshots, chosen, refitting, seed, execution, former)
         return SparseResult(
             result.model, chosen.cpu(), result.validation_loss, snapshots.dense_loss, path, result.run
         )
@@ -127,22 +138,29 @@ def sparsify(
         return secant_rows(planner, snapshots, wanted)
 
     pools = [candidate_rows(snapshots, max(candidates, 2 * count))]
-    if choice in PENALTIES and noise is not None:
-        pools = path_starts(pools[0], secants(SECANT_SURPLUS * count))
+    trials: list[tuple[Tensor, PenaltyPath | None]]
+    if choice in PENALTIES:
+        if noise is not None:
+            pools = path_starts(pools[0], secants(SECANT_SURPLUS * count))
+        paths = (
+            follow_path(snapshots, pool, choice, [count], path_recipe, seed, execution) for pool in pools
+        )
+        trials = [(path.rows[count].to(snapshots.rows), path) for path in paths]
+    else:
+        trials = [
+            (secants(count) if choice == "secant" else choose_rows(choice, snapshots, count, seed), None)
+        ]
+    if exchange is None and choice == "r12" and noise is not None:
+        trials.append((exchanged(snapshots, trials[0][0], pools[0]), trials[0][1]))
+    elif choice == "r12" if exchange is None else exchange:
+        trials = [(exchanged(snapshots, chosen, pools[0]), path) for chosen, path in trials]
+
     results = []
-    for pool in pools:
-        path = None
-        if choice in PENALTIES:
-            path = follow_path(snapshots, pool, choice, [count], path_recipe, seed, execution)
-            chosen = path.rows[count].to(pool)
-        else:
-            chosen = secants(count) if choice == "secant" else choose_rows(choice, snapshots, count, seed)
-        if (choice == "r12" and noise is None) if exchange is None else exchange:
-            chosen = exchanged(snapshots, chosen, pools[0])
+    for number, trial in enumerate(trials, 1):
         try:
-            results.append(refitted(chosen, path))
+            results.append(refitted(*trial))
         except BlindRowsError:
-            if pool is pools[-1] and not results:
+            if number == len(trials) and not results:
                 raise
     return min(results, key=lambda result: result.validation_loss)
 

@@ -82,6 +82,46 @@ def test_along_its_path_l1_trades_psi_for_phi_and_r12_does_not():
     assert l1.phi_norms[-1] > 2 * ours.phi_norms[-1]
 
 
+def noisy_loss(model, x, noise):
+    readings = x.repeat(50, 1) + noise * torch.randn(
+        50 * len(x), N, generator=torch.Generator().manual_seed(1)
+    )
+    return (model(readings) - x.repeat(50, 1)).square().sum(1).mean().item()
+
+
+def test_a_refit_under_noise_resists_it():
+    rows, noise, x = [6, 9, 12, 15, 18, 21, 24], 0.1, trained()[3].x
+    recipe = replace(REFIT, steps=1000, rate=5e-3, outer_rate=1.0)
+    clean, robust = (sparsify(*trained(), rows, noise=level, recipe=recipe) for level in (None, noise))
+    assert noisy_loss(robust.model, x, noise) < 0.9 * noisy_loss(clean.model, x, noise)
+    assert robust.validation_loss == pytest.approx(noisy_loss(robust.model, x, noise), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "choice", "noise"),
+    [
+        *(("reconstruction", choice, None) for choice in ("r12", "l1", "q-deim", "grid", "random")),
+        ("reconstruction", "r12", 0.02),
+        ("rvp", "secant", np.linspace(0.01, 0.02, N)),
+    ],
+)
+def test_every_choice_keeps_fixed_rows_and_avoids_forbidden_ones(name, choice, noise):
+    constraints = {"fixed": [0, 29], "forbidden": range(13, 19)}
+    result = sparsify(*trained(name), COUNT, choice=choice, noise=noise, **constraints, **SHORT)
+    rows = set(result.rows.tolist())
+    assert len(rows) == COUNT
+    assert rows >= {0, 29}
+    assert not rows & set(range(13, 19))
+    assert_reads_only(result.model, result.rows, trained()[3].x)
+
+
+def test_a_default_refit_goes_on_from_a_checkpoint_of_adam(tmp_path):
+    execution, rows = Execution(checkpoints=tmp_path), [6, 9, 12, 15, 18, 21, 24]
+    begun = sparsify(*trained(), rows, recipe=REFIT, execution=execution)
+    assert sparsify(*trained(), rows, execution=execution).run.history == begun.run.history
+    assert sparsify(*trained(), rows).run.history.losses != begun.run.history.losses
+
+
 def test_rows_fixed_beforehand_stay_the_only_ones_in_further_training():
     _, loss, training, validation = trained()
     result = sparsify(*trained(), [25, 3, 8, 14, 17, 21], **SHORT)
@@ -146,6 +186,10 @@ def test_an_interrupted_path_goes_on_to_the_same_model(tmp_path, monkeypatch):
         ([1, 2, 3], {}, "fewer than the outer layer's width 4"),
         (31, {}, "more than the 30"),
         ([1, 2, 3, 30], {}, "30"),
+        (COUNT, {"forbidden": range(25)}, "25 of the 30 are forbidden"),
+        ([1, 2, 3, 4], {"fixed": [9]}, "lack the fixed rows 9"),
+        ([1, 2, 3, 4], {"forbidden": [2]}, "include the forbidden rows 2"),
+        (COUNT, {"noise": -1}, "noise must be"),
         (COUNT, {"choice": "deim"}, "'q-deim'"),
         (COUNT, {"path_recipe": Recipe(optimizer="lbfgs")}, "Adam or SGD"),
     ],

@@ -17,7 +17,7 @@ from biortho.sensing.placement import Planner
 from biortho.sensing.refit import BlindRowsError, refit
 from biortho.sensing.selection import candidate_rows, choose_rows, exchanged, secant_rows
 from biortho.sensing.snapshots import Snapshots
-from biortho.sensing.sparse_encoder import CANDIDATES, PATH, SECANT_SURPLUS, path_starts
+from biortho.sensing.sparse_encoder import CANDIDATES, SECANT_SURPLUS, default_recipes, path_starts
 from biortho.training.recipe import Execution, Recipe
 
 DENSE, OURS, PLAIN, Q_DEIM = "dense", "R₁,₂ + exchange", "R₁,₂", "Q-DEIM"
@@ -36,6 +36,7 @@ class Settings:
     method: str
     effort: float
     seed: int
+    optimizer: str = "adam"
 
     def scaled(self, recipe: Recipe) -> Recipe:
         return replace(recipe, steps=max(1, round(self.effort * recipe.steps)))
@@ -107,9 +108,8 @@ def compare_rows(
             pool, secant_rows(planner, snapshots, max(SECANT_SURPLUS * settings.rows, most))
         )
 
-    walk = partial(
-        follow_path, path_snapshots, counts=counts, recipe=settings.scaled(PATH), seed=seed, execution=quiet
-    )
+    walking = settings.scaled(default_recipes(snapshots.noise is not None, settings.optimizer)[1])
+    walk = partial(follow_path, path_snapshots, counts=counts, recipe=walking, seed=seed, execution=quiet)
     walks = {name: partial(walk, pool, penalty) for penalty, name in PENALTY_NAMES.items()}
     if secants is not None:
         walks[FROM_SECANTS] = partial(walk, secants, "r12")

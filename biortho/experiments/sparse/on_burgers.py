@@ -41,6 +41,13 @@ _SHAPE = Recipe(
 )
 _DYNAMICS = replace(_SHAPE, steps=12_000, rate=5e-3, batch_size=32)
 _REFIT = replace(_DYNAMICS, steps=3000, rate=1e-3)
+_RECIPES = {
+    "adam": (_SHAPE, _DYNAMICS, _REFIT),
+    "muon": tuple(
+        replace(recipe, optimizer="muon", rate=rate, outer_rate=0.5)
+        for recipe, rate in ((_SHAPE, 3e-3), (_DYNAMICS, 1e-3), (_REFIT, 3e-4))
+    ),
+}
 _MEASURES = {"forecast": "forecast error", "reconstruction": "reconstruction error"}
 
 
@@ -86,18 +93,20 @@ def run(n: int, latent: int, widths: Sequence[int] | None, settings: Settings, s
         for kind in (ReconstructionLoss(), loss)
     )
 
+    shaping, dynamics, refitting = _RECIPES[settings.optimizer]
+
     def member(seed: int, execution: Execution) -> Refit:
         start = ProjAE(widths, settings.method, seed=seed, dtype=torch.float64)
         initialize_from_data(start, data.training.x[:, ::5].flatten(0, 1), seed=seed).scale.div_(
             _MAGNIFICATION
         )
-        shaped = refit(states(start), torch.arange(n), settings.scaled(_SHAPE), seed, execution)
-        return refit(velocities(shaped.model), torch.arange(n), settings.scaled(_DYNAMICS), seed, execution)
+        shaped = refit(states(start), torch.arange(n), settings.scaled(shaping), seed, execution)
+        return refit(velocities(shaped.model), torch.arange(n), settings.scaled(dynamics), seed, execution)
 
     seeds = np.random.SeedSequence(settings.seed).generate_state(_MEMBERS).tolist()
     jobs = [partial(member, seed, replace(study.execution, progress=False)) for seed in seeds]
     dense = min(in_threads(jobs, study.execution, "dense model"), key=lambda run: run.validation_loss).model
-    comparison = compare_rows(velocities(dense), states(dense), _REFIT, settings, study.execution)
+    comparison = compare_rows(velocities(dense), states(dense), refitting, settings, study.execution)
     comparison.measure(partial(_errors, system, data.test.x))
     sparse = comparison.chosen.model
     assert sparse is not None

@@ -23,7 +23,7 @@ from biortho.models.projae import ProjAE
 from biortho.sensing import snapshots as sensing
 from biortho.sensing.basis import volumes_of
 from biortho.sensing.probes import Probes
-from biortho.sensing.sparse_encoder import REFIT, check_row_count, prepared
+from biortho.sensing.sparse_encoder import check_row_count, default_recipes, prepared
 from biortho.training.recipe import Execution
 
 _MEASURES = {"reconstruction": "held-out error"}
@@ -61,7 +61,8 @@ def run(
         if placing.noise is None
         else NoisyStudy(task, lift(dense), placing, options["scaling"], settings.seed)
     )
-    comparison = compare_rows(shared, shared, REFIT, settings, study.execution, noisy and noisy.planner)
+    recipe = default_recipes(noisy is not None, settings.optimizer)[0]
+    comparison = compare_rows(shared, shared, recipe, settings, study.execution, noisy and noisy.planner)
     for entry in (comparison.dense, *comparison.entries.values()):
         entry.model = entry.model and lift(entry.model)
 
@@ -113,8 +114,13 @@ def _of_entries(task: Task) -> Task:
 
 def dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
     """What `fit` finds, as a model of the scaled states."""
-    steps = settings.scaled(plan.choose_recipe()).steps
-    defaults: dict[str, Any] = {"optimizer": "adam", "count": MEMBERS, "rate": None, "batch_size": None}
+    steps = settings.scaled(plan.choose_recipe(settings.optimizer)).steps
+    defaults: dict[str, Any] = {
+        "optimizer": settings.optimizer,
+        "count": MEMBERS,
+        "rate": None,
+        "batch_size": None,
+    }
     result = fit_task(
         task, EnsembleSettings(method=settings.method, steps=steps, seed=settings.seed, **defaults), execution
     )

@@ -1,0 +1,39 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import biortho
+from biortho import InputError, container
+from biortho.io import sensor_files
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "sensors-format-1.safetensors"
+
+
+def test_format_1_opens_and_survives_another_save(tmp_path):
+    expected = json.loads(FIXTURE.with_suffix(".json").read_text())
+    biortho.save(biortho.load(FIXTURE), tmp_path / "again.safetensors")
+    for sensors in map(biortho.load, (FIXTURE, tmp_path / "again.safetensors")):
+        assert sensors.labels == ["T, top", "inlet", "wall"]
+        found = sensors.estimate(np.array(expected["readings"], float), return_std=True, return_flags=True)
+        for array, name in zip(found, ("states", "deviations", "flags"), strict=True):
+            assert_allclose(array, expected[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("damage", "told"),
+    [
+        (lambda content: content.pop("points"), "lacks 'points'"),
+        (lambda content: content["noise"].fill_(np.nan), "NaN"),
+        (lambda content: content["probes"].append([5]), "damaged"),
+        (lambda content: content["families"].pop(), "number of families"),
+    ],
+)
+def test_damage_is_named(damage, told, tmp_path):
+    content = container.read(FIXTURE, sensor_files.KIND, 1)
+    damage(content)
+    (tmp_path / "damaged").write_bytes(container.pack(content, sensor_files.KIND, 1))
+    with pytest.raises(InputError, match=told):
+        biortho.load(tmp_path / "damaged")
