@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from biortho.experiments.report import COLORS, LOG_FLOOR, Report, new_figure
 from biortho.experiments.sparse.comparison import Q_DEIM, SECANTS, RowComparison
@@ -72,12 +73,12 @@ def _on_the_penalty(found: SensorResults, comparison: RowComparison) -> list[str
 def _sensors_on_field(sensors: Sensors, field: Field) -> tuple[Figure, str]:
     figure, panel = new_figure()
     figure.set_size_inches(10, 6 if field.is_plane else 4)
-    places = field.draw(panel)
+    places, halo = field.draw(panel), [withStroke(linewidth=2.5, foreground="white")]
     for rank, probe in enumerate(sensors.probes, 1):
         for place in np.unique(places[probe], axis=0):
             if field.is_plane:
                 panel.plot(*place, "o", color=COLORS[1], markeredgecolor="white")
-                panel.annotate(str(rank), place, (4, 4), textcoords="offset points")
+                panel.annotate(str(rank), place, (4, 4), textcoords="offset points", path_effects=halo)
             else:
                 panel.axvline(place, color=COLORS[1], linewidth=0.8)
                 # Neighbours' numbers stand at different heights.
