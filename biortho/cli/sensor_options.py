@@ -70,10 +70,12 @@ def _noise(text: str) -> float | str:
     try:
         value = float(text.removesuffix("%"))
     except ValueError:
-        value = math.nan if text.endswith("%") or re.fullmatch(r"[\d,. ]*", text) else None
-    if value is not None and not 0 <= value < math.inf:
+        if not text.endswith("%") and not re.fullmatch(r"[\d,. ]*", text):
+            return text
+        value = math.nan
+    if not 0 <= value < math.inf:
         raise argparse.ArgumentTypeError(f"expected a number of at least 0, a share or a file, got {text!r}")
-    return text if value is None or text.endswith("%") else value
+    return text if text.endswith("%") else value
 
 
 def _rows(option: str, text: str, layout: "StateLayout") -> "np.ndarray":

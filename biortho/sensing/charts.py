@@ -37,7 +37,12 @@ class Chart:
 def encoded(model: Autoencoder, data: np.ndarray, q: np.ndarray | None) -> np.ndarray:
     """The snapshots' codes. Their parameters `q`, if any, follow as further columns."""
     blocks = row_blocks(*data.shape)
-    codes = [model.encode(data[rows], None if q is None else torch.tensor(q[rows])) for rows in blocks]
+    codes = [
+        model.encode(
+            torch.tensor(np.ascontiguousarray(data[rows])), None if q is None else torch.tensor(q[rows])
+        )
+        for rows in blocks
+    ]
     found = torch.cat(codes).cpu().double().numpy()
     return found if q is None else np.hstack([found, q])
 

@@ -193,7 +193,11 @@ def _states(
     model: Autoencoder, given: Any, what: str, layout: StateLayout | None = None
 ) -> tuple[np.ndarray, StateLayout]:
     layout = model.layout or layout
-    data = as_snapshots(given.x if isinstance(given, Trajectories) else given, stacked=True, layout=layout)
+    states = given.x if isinstance(given, Trajectories) else given
+    # The model's size tells a series of fields from a stack of trajectories.
+    shape = () if hasattr(states, "dims") else getattr(states, "shape", ())
+    are_fields = len(shape) > 2 and shape[-1] != model.widths[0]
+    data = as_snapshots([states] if are_fields else states, stacked=True, layout=layout)
     if data.values.shape[1] != model.widths[0]:
         raise InputError(
             f"the {what} must have shape (samples, {model.widths[0]}) to suit the model, "

@@ -37,7 +37,7 @@ class Cells:
         points = self.points[self.members]
         means = points.mean(1)
         factors = (points - means[:, None]) * np.sqrt(self.spread / points.shape[1])
-        return means, factors if factors.shape[1] <= factors.shape[2] else np.linalg.qr(factors, "r")
+        return means, compressed(factors)
 
 
 class Prior:
@@ -80,6 +80,11 @@ class Prior:
             points = home.points[home.members[cell - self._starts[self.family[cell]]]] - self.means[cell]
             draws.append(random.standard_normal(len(points)) @ points / np.sqrt(len(points)))
         return self.means[cells] + draws
+
+
+def compressed(factors: np.ndarray) -> np.ndarray:
+    """Matrices with the same FᵀF as `factors` (..., q, d), and at most d rows."""
+    return factors if factors.shape[-2] <= factors.shape[-1] else np.asarray(np.linalg.qr(factors, "r"))
 
 
 def fitted_prior(chart: Chart, random: np.random.Generator) -> Prior:
@@ -147,7 +152,8 @@ def _on_manifold(chart: Chart, corners: np.ndarray, weights: np.ndarray) -> np.n
 def _covering(points: np.ndarray, size: int, core: int, spread: float) -> Cells:
     """Neighbourhoods of `size` points, so that each point is among the `core` nearest of some centre."""
     size, squares = min(size, len(points)), np.square(points).sum(1)
-    owners, members = np.full(len(points), -1), []
+    owners = np.full(len(points), -1)
+    members: list[np.ndarray] = []
     for index, point in enumerate(points):
         if owners[index] < 0:
             distances = squares - 2 * (points @ point)

@@ -7,7 +7,7 @@ import numpy as np
 
 from biortho.fitting.normalized import row_blocks
 from biortho.sensing.posterior import Posterior
-from biortho.sensing.prior import Prior
+from biortho.sensing.prior import Prior, compressed
 from biortho.sensing.probes import Probes
 
 _TRIALS = 256
@@ -125,8 +125,7 @@ class Ranking:
 
 def _gains(designs: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """Σₜ trace(PₜHᵀ(HPₜHᵀ + I)⁻¹HPₜ) for each probe's H, from shapes (probes, g, d) and (trials, d, d)."""
-    if designs.shape[1] > designs.shape[2]:
-        designs = np.linalg.qr(designs, "r")
+    designs = compressed(designs)
     count, group, size = designs.shape
     cross = (designs.reshape(-1, size) @ covariances.reshape(-1, size).T).reshape(count, group, -1, size)
     gains = np.zeros(count)

@@ -10,7 +10,8 @@ import torch
 from scipy.special import chdtri
 
 from biortho.data.layout import StateLayout
-from biortho.data.objects import as_array
+from biortho.data.matching import find_names
+from biortho.data.objects import as_array, is_instance
 from biortho.errors import InputError
 from biortho.fitting.normalized import row_blocks
 from biortho.sensing.basis import Basis
@@ -63,7 +64,8 @@ class Sensors:
         """The states that the readings make most plausible: the posterior means.
 
         Args:
-            readings: shape (..., m), in the order of `rows`. NaN stands for a failed sensor.
+            readings: shape (..., m), in the order of `rows`. NaN stands for a failed sensor. A pandas
+                table is matched by name, if the state has names.
             return_std: also return each entry's standard deviation, (..., n). The truth lies within 1.96 of
                 them about 95% of the time.
             return_flags: also return booleans (...), true where no state of the model explains the readings.
@@ -129,6 +131,8 @@ class Sensors:
 
     def _checked(self, readings: Any) -> np.ndarray:
         values = as_array(readings, "the readings")
+        if self.layout.names and is_instance(readings, "pandas", "DataFrame", "Series"):
+            values = self._by_name(values, readings.axes[-1])
         if values.dtype.kind == "c":
             raise InputError("the readings must be real: a complex value is two rows, its two parts")
         if values.shape[-1:] != self.rows.shape:
@@ -141,6 +145,14 @@ class Sensors:
             place = np.argwhere(np.isinf(values))[0].tolist()
             raise InputError(f"the reading at {place} is infinite; mark a failed sensor with NaN")
         return values
+
+    def _by_name(self, values: np.ndarray, headings: Any) -> np.ndarray:
+        if not any(isinstance(heading, str) for heading in headings):
+            return values
+        places = find_names(self.labels, list(map(str, headings)))
+        if None in places:
+            raise InputError(f"the readings lack the sensor {self.labels[places.index(None)]!r}")
+        return values[..., np.array(places)]
 
 
 def _posterior_of(prior: Prior, design: np.ndarray, working: bytes) -> Posterior:

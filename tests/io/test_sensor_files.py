@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,6 +21,16 @@ def test_format_1_opens_and_survives_another_save(tmp_path):
         found = sensors.estimate(np.array(expected["readings"], float), return_std=True, return_flags=True)
         for array, name in zip(found, ("states", "deviations", "flags"), strict=True):
             assert_allclose(array, expected[name], rtol=1e-6)
+
+
+def test_a_table_of_readings_is_matched_by_name():
+    sensors, table = (
+        biortho.load(FIXTURE),
+        pandas.DataFrame({"wall": [0.25], "inlet": [0.5], "T, top": [0.75]}),
+    )
+    assert_allclose(sensors.estimate(table), sensors.estimate([[0.75, 0.5, 0.25]]))
+    with pytest.raises(InputError, match="lack the sensor 'wall'"):
+        sensors.estimate(table.rename(columns={"wall": "floor"}))
 
 
 @pytest.mark.parametrize(

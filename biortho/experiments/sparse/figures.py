@@ -70,7 +70,7 @@ class Field:
 
     @property
     def is_plane(self) -> bool:
-        return self.shape is not None or np.ndim(self.places) == 2
+        return self.shape is not None or (self.places is not None and self.places.ndim == 2)
 
     def draw(self, panel: Any) -> np.ndarray:
         """Draw some states, or in a plane their standard deviation. Returns each entry's place."""

@@ -62,7 +62,9 @@ def run(
         else NoisyStudy(task, lift(dense), placing, options["scaling"], settings.seed)
     )
     recipe = default_recipes(noisy is not None, settings.optimizer)[0]
-    comparison = compare_rows(shared, shared, recipe, settings, study.execution, noisy and noisy.planner)
+    comparison = compare_rows(
+        shared, shared, recipe, settings, study.execution, noisy.planner if noisy else None
+    )
     for entry in (comparison.dense, *comparison.entries.values()):
         entry.model = entry.model and lift(entry.model)
 
@@ -114,9 +116,10 @@ def _of_entries(task: Task) -> Task:
 
 def dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
     """What `fit` finds, as a model of the scaled states."""
-    steps = settings.scaled(plan.choose_recipe(settings.optimizer)).steps
+    optimizer = "adam" if settings.optimizer == "adam" else plan.choose_recipe().optimizer
+    steps = settings.scaled(plan.choose_recipe(optimizer)).steps
     defaults: dict[str, Any] = {
-        "optimizer": settings.optimizer,
+        "optimizer": optimizer,
         "count": MEMBERS,
         "rate": None,
         "batch_size": None,
