@@ -20,8 +20,8 @@ def choose_rows(choice: str, snapshots: Snapshots, count: int, seed: int) -> Ten
     if choice == "q-deim":
         modes = snapshots.modes(count).cpu().numpy()
         # The fixed rows are the first pivots.
-        unseen = modes @ scipy.linalg.null_space(modes[fixed.cpu()]) if len(fixed) else modes
-        places = _pivots(unseen[rows.cpu()], left)
+        unseen = modes @ scipy.linalg.null_space(modes[fixed.tolist()]) if len(fixed) else modes
+        places = _pivots(unseen[rows.tolist()], left)
     elif choice == "grid":
         places = (2 * np.arange(left) + 1) * len(rows) // max(2 * left, 1)
     else:
