@@ -79,7 +79,8 @@ class GinzburgLandau(System):
 
     def stable_substeps(self, dt: float) -> int:
         """The RK4 steps that the full model needs within `dt`, at moderate amplitudes."""
-        return math.ceil(dt * np.abs(self._stencil).sum() / 2.6 + dt * self.confinement * _HALF_LENGTH**2 / 4)
+        waves = np.exp(1j * np.outer(np.linspace(-np.pi, np.pi, 65), np.arange(-2, 3))) @ self._stencil
+        return math.ceil(dt * np.abs(waves + float(self._tensors[1].min())).max() / 2.6)
 
     def impulse_responses(self, sizes: ArrayLike, dt: float = 0.5, steps: int = 400) -> Trajectories:
         """The trajectories from q = size·b, for each of the complex `sizes` (K,), at `steps` + 1 times."""

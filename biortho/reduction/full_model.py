@@ -13,7 +13,7 @@ from biortho.errors import InputError
 
 MOST_DENSE = 1500  # The most states for which an n × n matrix is factorized.
 _MOST_CHECK_STEPS = 10_000
-_WINDOWS = 12
+_STRETCHES = 12
 _FAINT = 0.005  # A gap to the data that is not worth a note.
 
 
@@ -34,39 +34,53 @@ def check_match(system: System, items: list[Trajectories], dt: float, substeps: 
     name, length = type(system).__name__, min(item.steps for item in items)
     if substeps > _MOST_CHECK_STEPS:
         return [f"{name} is too stiff to be checked against the data: a sample takes {substeps:,} steps."]
-    span = max(1, min(length, max(4, length // 16), _MOST_CHECK_STEPS // substeps))
-    windows = []
-    for index in range(_WINDOWS):
-        item = items[index * len(items) // _WINDOWS]
-        first = round((index % 4 / 3) ** 2 * (item.steps - span))
-        stages = item.stage_inputs()
-        u = None if stages is None else stages[0, 2 * first : 2 * (first + span) + 1]
-        windows.append((item.x[0, first : first + span + 1], u))
-    x, inputs = torch.stack([x for x, _ in windows]), [u for _, u in windows if u is not None]
-    stages = torch.stack(inputs) if inputs else None
-    change = torch.linalg.vector_norm(x - x[:, :1], dim=(0, 2)).max() + 1e-9 * x.norm()
+    span = min(length, max(4, length // 16), _MOST_CHECK_STEPS // substeps)
+    x, stages = _stretches(items, span)
+    change = _largest_gap(x, x[:, :1]) + 1e-9 * float(x.norm())
+
+    def follow(start: Tensor, count: int) -> Tensor:
+        return integrate(system.f, start, dt, span, refined_inputs(stages, count), count)
 
     # Neither our own step's error nor that of data from single RK4 steps should count against the system.
-    gaps = torch.full((span + 1,), math.inf, dtype=x.dtype)
-    for count in (substeps, 1, 4 * substeps):
-        if gaps.max() > _FAINT and count * span <= _MOST_CHECK_STEPS:
-            ours = integrate(system.f, x[:, 0], dt, span, refined_inputs(stages, count), count)
-            own = torch.linalg.vector_norm(ours - x, dim=(0, 2)).nan_to_num(math.inf, math.inf) / change
-            gaps = min(gaps, own, key=lambda shares: float(shares.max()))
-    share = float(gaps.max())
-    # Noise leaves the same gap at every sample, while that of wrong equations grows.
-    grows = span < 4 or gaps.max() > 1.5 * gaps[1]
+    ours, used = follow(x[:, 0], substeps), substeps
+    for count in (1, 4 * substeps):
+        if _largest_gap(ours, x) > _FAINT * change and count * span <= _MOST_CHECK_STEPS:
+            ours, used = min(
+                (ours, used), (follow(x[:, 0], count), count), key=lambda p: _largest_gap(p[0], x)
+            )
+    share = _largest_gap(ours, x) / change
+    if share <= _FAINT:
+        return []
+
+    # Noise shows after one sample in every stretch, and grows as any small change of the start does.
+    level = (ours - x)[:, 1].square().mean(1).quantile(0.25).sqrt()
+    noise = level * torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    from_noise = _largest_gap(follow(x[:, 0] + noise[:, 0], used) + noise, ours) / change if span >= 4 else 0
     guessed_inputs = stages is not None and items[0].u_midpoint is None and bool(stages.diff(dim=1).any())
-    finding = f"over {span} samples, {name} strays from the data by {share:.1%} of their change"
-    if share > (0.5 if not grows else 0.15 if guessed_inputs else 0.03):
-        finding = (
-            finding if share < 100 else f"from the data's states, {name} runs far away within {span} samples"
-        )
+    amount = f"{share:.1%} of" if share < 10 else "far more than"
+    finding = f"over {span} samples, {name} strays from the data by {amount} their change"
+    if share > 0.5 or share > max(2 * from_noise, 0.15 if guessed_inputs else 0.03):
         raise InputError(
             f"The system does not match the data: {finding}. Check its coefficients, the order of the "
             f"state's entries, the time step {dt:g}, and that the inputs are given and finely sampled."
         )
-    return [f"The data are noisy or the system is inexact: {finding}."] if share > _FAINT else []
+    return [f"The data are noisy or the system is inexact: {finding}."]
+
+
+def _stretches(items: list[Trajectories], span: int) -> tuple[Tensor, Tensor | None]:
+    """The states and the inputs of `span` steps each, from early and late in the trajectories."""
+    states, inputs = [], []
+    for index in range(_STRETCHES):
+        item = items[index * len(items) // _STRETCHES]
+        first = round((index % 4 / 3) ** 2 * (item.steps - span))
+        states.append(item.x[0, first : first + span + 1])
+        if (stages := item.stage_inputs()) is not None:
+            inputs.append(stages[0, 2 * first : 2 * (first + span) + 1])
+    return torch.stack(states), torch.stack(inputs) if inputs else None
+
+
+def _largest_gap(first: Tensor, second: Tensor) -> float:
+    return float(torch.linalg.vector_norm(first - second, dim=(0, 2)).nan_to_num(math.inf, math.inf).max())
 
 
 def equilibrium(system: System, x: Tensor, u: Tensor | None) -> Tensor | None:

@@ -34,10 +34,10 @@ def project(task: Task, system: System) -> Reduction:
     everything = task.trajectories + (task.validation or [])
     x, u = spread_samples(everything)
     _check_sizes(system, x, u, task.latent)
-    training, validation = _split(task, system)
+    judged = _Weighted(system, task.weights) if task.weights is not None and system.observes_state else system
+    training, validation = _split(task, judged)
     substeps = full_model.stable_substeps(system, x, u, task.dt)
     notes = full_model.check_match(system, everything, task.dt, substeps)
-    judged = _Weighted(system, task.weights) if task.weights is not None and system.observes_state else system
 
     # 2. Compress to the leading coordinates of each linear method, and start from the first of them.
     x, u = spread_samples(training, 256)

@@ -107,7 +107,7 @@ def refine(
             history.append((optimizer.loss, score(model)))
             if _best(history) == len(history) - 1:
                 best = _weights(model)
-            errors = "training {:.3g}, validation {:.3g}".format(*history[_best(history)])
+            errors = "training {:.2g}, validation {:.2g}".format(*history[_best(history)])
             bar.update(task, completed=len(history) - 1, errors=errors)
             if checkpoint is not None and checkpoint.due():
                 save()
@@ -123,9 +123,9 @@ def shows_progress(execution: Execution) -> bool:
 
 def _bar(execution: Execution) -> Progress:
     name, errors = (
-        TextColumn(text, markup=False) for text in ("{task.description:32}", "{task.fields[errors]}")
+        TextColumn(text, markup=False) for text in ("{task.description:25}", "{task.fields[errors]}")
     )
-    columns = name, BarColumn(12), MofNCompleteColumn(), errors
+    columns = name, BarColumn(8), MofNCompleteColumn(), errors
     return Progress(*columns, console=Console(stderr=True), disable=not shows_progress(execution))
 
 
