@@ -145,3 +145,8 @@ def left_out(layout: StateLayout) -> str:
     if layout.names:
         which = f"{listed(quoted(layout.entry_label(entry)) for entry in masked)}: {which}"
     return f"Left out {which} that {'has' if len(masked) == 1 else 'have'} no value in any snapshot."
+
+
+def in_parts(values: np.ndarray) -> np.ndarray:
+    """A real or complex matrix (samples, entries) as the `values` of `Fields`."""
+    return np.stack([values.real, values.imag], 1) if np.iscomplexobj(values) else values[:, None]

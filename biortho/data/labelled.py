@@ -26,7 +26,7 @@ def read_object(data: Any, request: Request) -> Snapshots:
     try:
         return points.with_positions(read(data, request), request).condensed(request)
     except InputError as error:
-        advice = " Those are options for files: rename, select or transpose the object to the same end."
+        advice = " Those options are for files. Rename or select in the object, or pass its plain matrix."
         raise InputError(f"{type(data).__name__}: {error}{advice * (' --' in str(error))}") from None
 
 
@@ -93,7 +93,8 @@ def _entry(name: Any, array: Any) -> Entry:
         for index in entries.blocks(array.shape, array.dtype.itemsize):  # It may still be on disk.
             entries.store(array.variable[index].values, real, imaginary, index)
 
-    return Entry(str(name), array.shape, array.dtype, fill, axis_labels=labels, attributes=attributes)
+    dtype = array.dtype if array.dtype.kind in "fc" else np.dtype(np.float64)  # As for a bare array.
+    return Entry(str(name), array.shape, dtype, fill, axis_labels=labels, attributes=attributes)
 
 
 def _seconds(values: np.ndarray) -> tuple[np.ndarray, Any] | None:

@@ -40,6 +40,8 @@ class Form:
         table: `WIDE`, `LONG` or `ACROSS`.
         points: the columns that say which point a row is.
         headings, heading_times: those of the columns, if these are snapshots, and the times they give.
+        has_blocks: whether each snapshot's rows stand below a heading.
+        zone: the sizes of a Tecplot zone that is a grid, such as "I=5, J=4".
         mesh: the meshio mesh that the fields live on.
     """
 
@@ -58,6 +60,8 @@ class Form:
     points: Mapping[str, np.ndarray] = field(default_factory=dict)
     headings: tuple[str, ...] = ()
     heading_times: Any = None
+    has_blocks: bool = False
+    zone: str = ""
     delimiter: str = ""
     decimal: str = "."
     mesh: Any = None

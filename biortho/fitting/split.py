@@ -8,7 +8,13 @@ from biortho.errors import InputError
 
 
 class Split(NamedTuple):
-    """Three disjoint arrays of row indices."""
+    """Three disjoint arrays of row indices, none of them empty.
+
+    Attributes:
+        training: the snapshots that the networks learn from.
+        validation: those that choose among the networks, and between them and POD.
+        held_out: those that only measure the result.
+    """
 
     training: np.ndarray
     validation: np.ndarray

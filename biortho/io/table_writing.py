@@ -2,6 +2,8 @@
 
 import csv
 import io
+import math
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -30,6 +32,8 @@ def table(output: Output, suffix: str) -> bytes:
     if form.delimiter and suffix != ".tsv" and (suffix, form.delimiter) != (".csv", " "):
         delimiter = form.delimiter
     rows = _Rows(output, form.decimal if delimiter == form.delimiter else ".")
+    if form.has_blocks and form.table == LONG and delimiter == " " and len(output.lengths) == 1:
+        return "".join(line + "\n" for line in rows.blocks()).encode()
     stream = io.StringIO()
     arrange = {LONG: rows.long, ACROSS: rows.across}.get(form.table, rows.wide)
     csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows(arrange())
@@ -64,6 +68,23 @@ class _Rows:
             values = map(self._cells, field.reshape(len(quantities), -1))
             for row in zip(*points, *values, strict=True):
                 yield [*(column[sample] for column in margin.values()), *row]
+
+    def blocks(self) -> Iterator[str]:
+        """Tecplot's zones, or rows below headings such as "# t = 0.1"."""
+        output, points, grid = self._output, self._form.points, self._form.zone
+        if all(self._quantities):
+            names = [f'"{name}"' if grid or " " in name else name for name in [*points, *self._quantities]]
+            yield f"VARIABLES = {', '.join(names)}" if grid else f"# {' '.join(names)}"
+        for sample, field in enumerate(output.fields):
+            columns = [*points.values(), *field.reshape(len(self._quantities), -1)]
+            time = None if output.times is None else output.times[sample]
+            if grid:
+                is_whole = math.prod(map(int, re.findall(r"\d+", grid))) == len(columns[-1])
+                sizes = grid if is_whole else f"I={len(columns[-1])}"
+                yield f"ZONE {sizes}, DATAPACKING=POINT" + f", SOLUTIONTIME={time}" * (time is not None)
+            else:
+                yield f"\n# step {sample}" if time is None else f"\n# t = {time}"
+            yield from map(" ".join, zip(*map(self._cells, columns), strict=True))
 
     def across(self) -> Iterator[list[str]]:
         output, form = self._output, self._form

@@ -80,11 +80,8 @@ def write_states(
 
 def suffix_like(like: Snapshots) -> str:
     """The suffix of the format that `like` was read from, or of the nearest that can be written."""
-    if like.form.format == formats.TEXT:
-        return {"\t": ".tsv", " ": ".txt"}.get(like.form.delimiter, ".csv")
-    fitting = (suffix for suffix, kinds in formats.SUFFIXES.items() if like.form.format in kinds)
-    return (
-        like.form.suffix
-        if like.form.format in formats.SUFFIXES.get(like.form.suffix, ())
-        else next(fitting, ".npz")
-    )
+    kind, own = like.form.format, like.form.suffix
+    if kind == formats.TEXT:
+        return own if own in TEXT_SUFFIXES else {"\t": ".tsv", " ": ".txt"}.get(like.form.delimiter, ".csv")
+    fitting = [suffix for suffix, kinds in formats.SUFFIXES.items() if kind in kinds] or [".npz"]
+    return own if own in fitting else fitting[0]

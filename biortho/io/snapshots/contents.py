@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -34,6 +35,7 @@ def contents(file: Path, request: Request) -> Iterator[tuple[list[Entry] | Table
         if kind == formats.TEXT:
             request.refuse(["trajectory_axis"], "this is a table; see --trajectory-column")
             table = read_text(file, request)
+            table.form = replace(table.form, suffix=file.suffix.lower())
             yield table, table.form
             return
         request.refuse(_TEXT_OPTIONS, f"this is a {kind} file, not text")

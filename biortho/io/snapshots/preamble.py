@@ -27,6 +27,7 @@ class Layout:
     names: tuple[str, ...] | None
     headings: frozenset[str]
     starts_with_time: bool = False
+    header_line: int = 0
 
     @property
     def ends_in_remarks(self) -> bool:
@@ -71,6 +72,7 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         titles,
         frozenset(row.line.text.strip() for row in above),
         starts_with_time,
+        header.row.line.number if header else 0,
     )
 
 

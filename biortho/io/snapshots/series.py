@@ -170,6 +170,7 @@ def _members(path: Path, request: Request) -> list[_Member]:
     if len(indexes) == 1:
         return _indexed(indexes[0])
     files = [file for file in visible if file.is_file() and file.suffix.lower() not in _NO_DATA]
+    files = [file for file in files if file.suffix == ".pvtu"] or files  # They name their pieces.
     families: dict[str, list[Path]] = {}
     for file in files:
         own = str(file.relative_to(path) if path.is_dir() else file).removesuffix(_ending(file))

@@ -58,7 +58,7 @@ def read_zones(lines: Iterable[Line], request: Request) -> Table:
         titles,
         steps=steps if len(zones) > 1 or request.is_step else None,
         steps_are_times=bool(np.isfinite(times).all()),
-        form=Form(formats.TEXT, delimiter=" "),
+        form=Form(formats.TEXT, delimiter=" ", zone=_grid(zones[0]) * (len(zones) > 1 or request.is_step)),
     )
 
 
@@ -120,6 +120,10 @@ def _points(zone: _Zone, width: int, earlier: list[np.ndarray]) -> np.ndarray:
     for column, source in shared.items():
         block[:, column] = earlier[source][:, column]
     return block
+
+
+def _grid(zone: _Zone) -> str:
+    return ", ".join(f"{axis}={zone.settings[axis]}" for axis in "IJK" if axis in zone.settings)
 
 
 def _time(zone: _Zone) -> float:

@@ -92,6 +92,7 @@ class _Body:
         self._flawed_columns: set[int] = set()
         self._skipped: dict[str, list[int]] = {}
         self._first_spaced: str | None = None
+        self._header_is_heading = False
         self._headings: dict[bool, dict[int, float]] = {True: {}, False: {}}  # Times, then steps, by row.
 
     def add(self, line: Line) -> None:
@@ -107,13 +108,15 @@ class _Body:
 
     def note_heading(self, line: Line) -> bool:
         if heading := line.heading():
+            self._header_is_heading |= line.number == self._layout.header_line and "@" not in line.text
             self._headings[heading[0]][len(self._lines)] = heading[1]
         return heading is not None
 
     def _steps(self, request: Request) -> tuple[np.ndarray | None, bool]:
         """Each row's time or step, if all rows stand below headings; and which of the two."""
+        is_step = request.is_step and not self._layout.starts_with_time
         for is_time, headings in self._headings.items():
-            if 0 in headings and (len(set(headings.values())) > 1 or request.is_step):
+            if 0 in headings and (len(set(headings.values())) > 1 or is_step):
                 return np.repeat(list(headings.values()), np.diff([*headings, len(self._lines)])), is_time
         return None, False
 
@@ -138,7 +141,7 @@ class _Body:
             values.reshape(-1, width),
             self._lines,
             range(1, width + 1),
-            self._layout.names,
+            None if steps is not None and self._header_is_heading else self._layout.names,
             labels,
             self._flaws | {(0, column): "" for column in self._labels if column not in labels},
             steps=steps,

@@ -37,6 +37,9 @@ def read_mesh(path: Path, kind: str, request: Request) -> Any:
         head = file.read(4096)
     declared = re.search(rb"<VTKFile[^>]*?\stype=.(\w+)|\nDATASET +(\w+)", head)
     dataset = (declared[1] or declared[2]).decode() if declared else ""
+    if dataset == "PUnstructuredGrid":
+        sources = [piece.attrib["Source"] for piece in ElementTree.parse(path).iter("Piece")]
+        return _merged([read_mesh(path.parent / source, kind, request) for source in sources])
     if dataset == "POLYDATA" or (
         kind == formats.VTK_XML and dataset not in ("UnstructuredGrid", "PolyData", *_GRIDS)
     ):
@@ -84,6 +87,22 @@ def for_one_step(found: list[Entry], request: Request) -> Request:
         request.note(f"Left out {listed(others)}; --variable chooses the fields.")
     variables = request.variables or tuple(entry.name for entry in chosen)
     return replace(request, variables=variables, time_axis=EACH_ARRAY, is_step=True)
+
+
+def _merged(pieces: list[Any]) -> Any:
+    """The parts that the processes of a solver wrote. Points on their borders come once for each."""
+    first, starts = pieces[0], np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    return import_meshio().Mesh(
+        np.concatenate([piece.points for piece in pieces]),
+        [
+            (block.type, block.data + start)
+            for piece, start in zip(pieces, starts, strict=False)
+            for block in piece.cells
+        ],
+        {name: np.concatenate([piece.point_data[name] for piece in pieces]) for name in first.point_data},
+        {name: [block for piece in pieces for block in piece.cell_data[name]] for name in first.cell_data},
+        first.field_data,
+    )
 
 
 def _read_grid(path: Path, dataset: str) -> Any:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from biortho.io.snapshots import read_snapshots
+from biortho.io.writing import write_states
 
 T, X = np.arange(6) / 4, np.array([0, 0.5, 1.5, 2])
 U, P = np.random.default_rng(0).normal(size=(2, 6, 4))
@@ -92,6 +93,13 @@ def test_points_are_gathered_into_fields(kind, text_file):
     assert_array_equal(snapshots.values, values)
     assert_array_equal(snapshots.times, T)
     assert snapshots.trajectory_lengths == (6,)
+
+    path = text_file("", "written.txt")
+    write_states(path, values, snapshots, T + 1)
+    written = read_snapshots(path, layout=snapshots.layout)
+    assert_array_equal(written.values, values)
+    assert_array_equal(written.times, T + 1)
+    assert ("ZONE I=" in path.read_text()) == (kind in ("zones", "zones by variable"))
 
 
 @pytest.mark.parametrize("label", ["u (m/s) @ nu={}", "u @ 1: Re={}", "u(mu={})", "Re={}"])
@@ -214,3 +222,14 @@ def test_a_parameter_is_kept_on_request(text_file):
     path = text_file("nu,t,a,b,c,d\n" + lines(np.c_[np.repeat([0.1, 0.3], 6), np.r_[T, T], np.r_[U, P]]))
     for option in {"keep_columns": ["nu"]}, {"trajectory_column": "none"}:
         assert read_snapshots(path, **option).state_names == ("nu", *"abcd")
+
+
+def test_blocks_with_other_points_are_refused(text_file, refusal):
+    path = text_file(blocks(lambda k: f"# t={T[k]}", lambda k: (P[k], U[k]), "# x u\n"))
+    assert "--variable" in refusal(path)
+    assert_array_equal(read_snapshots(path, variable="u,x").values, BOTH)
+
+
+def test_a_heading_names_no_columns(text_file):
+    layout = read_snapshots(text_file(FIELDS["blocks"][0])).layout
+    assert layout.variables[0].name == "" and layout.label(1) == "x=0.5"

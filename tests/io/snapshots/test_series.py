@@ -176,3 +176,13 @@ def test_a_moving_mesh_is_noted_and_a_missing_package_named(tmp_path, refusal, m
     assert "The mesh moves" in " ".join(read_snapshots(tmp_path).notes)
     monkeypatch.setitem(sys.modules, "meshio", None)
     assert "pip install 'biortho[vtk]'" in refusal(tmp_path)
+
+
+def test_the_pieces_of_a_parallel_run_are_joined(tmp_path):
+    for k in range(3):
+        for part in (0, 1):
+            save_mesh(tmp_path / f"flow{k}_p{part}.vtu", 2 * k + part, POINTS + part)
+        pieces = "".join(f'<Piece Source="flow{k}_p{part}.vtu"/>' for part in (0, 1))
+        (tmp_path / f"flow{k}.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
+    values = read_snapshots(tmp_path, variable="p,rho").values
+    assert_array_equal(values, np.c_[U[:6].reshape(3, 8), DENSITY[:6].reshape(3, 4)])
