@@ -31,12 +31,15 @@ class Region:
 
         `size` is that of a typical state, in the units of `misses`.
         """
+        gap = np.quantile(
+            np.linalg.norm(np.diff(z, axis=0), axis=1), 0.9
+        )  # The path between samples is in it.
         z = z[:: 1 + len(z) // 20_000]
         anchors, distances = [], np.full(len(z), np.inf)
         for _ in range(min(_ANCHORS, len(z))):
             anchors.append(z[distances.argmax()])
             distances = np.minimum(distances, np.linalg.norm(z - anchors[-1], axis=1))
-        reach = distances.max() + _MARGIN * np.linalg.norm(z - z.mean(0), axis=1).max()
+        reach = np.hypot(distances.max() + _MARGIN * np.linalg.norm(z - z.mean(0), axis=1).max(), gap / 2)
         low, high = drives.min(0), drives.max(0)
         margin = _MARGIN * (high - low) / 2 + 1e-6 * np.abs(high)
         return cls(
@@ -58,11 +61,11 @@ class Region:
         `misses` (K,) are those of the starts.
         """
         return {
-            "its start is unlike any training snapshot": np.broadcast_to(
-                misses[:, None] > self.miss, z.shape[:2]
-            ),
             "an input or parameter is out of the trained range": (
                 (drives < self.low) | (drives > self.high)
             ).any(-1),
+            "its start is unlike any training snapshot": np.broadcast_to(
+                misses[:, None] > self.miss, z.shape[:2]
+            ),
             "its latent state is far from all that were trained on": ~self.holds(z),
         }

@@ -10,6 +10,7 @@ _SHARE = 0.2
 _FEWEST_SAMPLES = 20
 _FAMILIAR_END, _FAMILIAR_TRAJECTORY = 0.05, 0.25  # Distances from the rest of the data, whose norm is 1.
 _MOST_QUERIES = 200
+_MANY = 30  # Among more trajectories, one that is unlike the others hardly matters.
 
 
 def split(series: Series, spans: Spans, generator: np.random.Generator) -> tuple[Spans, Spans]:
@@ -20,16 +21,18 @@ def split(series: Series, spans: Spans, generator: np.random.Generator) -> tuple
     """
     if len(spans) == 1:
         return _split_one(series, spans[0])
-    training, held, order = list(spans), list[range](), generator.permutation(len(spans))
-    for _ in range(max(1, round(_SHARE * len(spans)))):
-        options = [spans[index] for index in order if spans[index] not in held][:5]
+    count, order = max(1, round(_SHARE * len(spans))), generator.permutation(len(spans)).tolist()
+    for place in range(count if len(spans) <= _MANY else 0):
+        rest = order[place:]
         distances = [
-            max(_distance(series, option, [s for s in training if s != option]), _FAMILIAR_TRAJECTORY)
-            for option in options
+            _distance(series, spans[option], [spans[other] for other in rest if other != option])
+            for option in rest[:5]
         ]
-        held.append(options[np.argmin(distances)])
-        training.remove(held[-1])
-    return training, sorted(held, key=lambda span: span.start)
+        chosen = place + int(np.argmin(np.maximum(distances, _FAMILIAR_TRAJECTORY)))
+        order[place], order[chosen] = order[chosen], order[place]
+    return [spans[index] for index in sorted(order[count:])], [
+        spans[index] for index in sorted(order[:count])
+    ]
 
 
 def _split_one(series: Series, span: range) -> tuple[Spans, Spans]:

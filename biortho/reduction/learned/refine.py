@@ -19,12 +19,12 @@ from biortho.reduction.learned.windows import Windows
 RIDGE = 1e-4
 _ENCODER_RIDGE = 1e-5
 _START_STIFFNESS = 0.05
-_DAMPING = 10.0
+_DAMPING = 200.0
 _LEAST_ERROR = 1e-12
 _LONGEST_TURN, _MOST_SUBSTEPS = 0.25, 8  # RK4 then errs in frequency by 3e-5.
 _REACH = 2.0
 _ATTEMPTS = 2
-_FOLLOWED = 0.15  # Below this error, forecasts are in phase with the data.
+_FOLLOWED = 0.1  # Below this error, forecasts are in phase with the data.
 
 
 class Refiner:
@@ -53,8 +53,7 @@ class Refiner:
         encoded = self.series.leading @ model.psi
         reach = _REACH * np.linalg.norm(encoded, axis=1).max()
         for _ in range(_ATTEMPTS):
-            z = windows.rollout(self.series, model.field, self.series.leading[windows.starts] @ model.psi)[0]
-            left = np.cumsum(~(np.linalg.norm(z, axis=1) < reach))
+            left = np.cumsum(~(np.linalg.norm(self._codes(model, windows), axis=1) < reach))
             kept = left == np.r_[0, left][windows.bounds[:-1]][windows.owners]
             if kept.any():
                 model = self._minimize(model, windows.only(kept), iterations, tolerance)
@@ -62,13 +61,17 @@ class Refiner:
                 break
         return model
 
-    def _follows(self, model: Model, windows: Windows) -> bool:
-        fit = self._first_fit(model, windows)
-        return fit is not None and fit.loss < _FOLLOWED
+    def _codes(self, model: Model, windows: Windows) -> np.ndarray:
+        return windows.rollout(self.series, model.field, self.series.leading[windows.starts] @ model.psi)[0]
 
-    def _first_fit(self, model: Model, windows: Windows) -> Fit | None:
-        shifts = np.zeros((len(windows.starts), model.psi.shape[1]))
-        return ForecastError(self.series, windows, 1e-10).fit(model, shifts)
+    def _follows(self, model: Model, windows: Windows) -> bool:
+        """Judged on the codes, for a large shift of the mean would hide a lost phase in the states."""
+        weights = windows.weights[:, None]
+        truth = self.series.leading[windows.rows] @ model.psi * weights
+        return (
+            np.square(self._codes(model, windows) * weights - truth).sum()
+            < _FOLLOWED * np.square(truth).sum()
+        )
 
     def _with_step(self, model: Model, windows: Windows) -> Model:
         rows = windows.rows[:: max(1, len(windows.rows) // 200)]
@@ -78,7 +81,8 @@ class Refiner:
         return replace(model, field=replace(model.field, step=self.series.dt / substeps))
 
     def _minimize(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
-        first = self._first_fit(model, windows)
+        shifts = np.zeros((len(windows.starts), model.psi.shape[1]))
+        first = ForecastError(self.series, windows, 1e-10).fit(model, shifts)
         if first is None:
             return model
         descent, slow = _Descent(self.series, windows, first, self.caution), 0

@@ -22,6 +22,7 @@ _MOST_UNITS = 24
 _ROWS, _FINAL_ROWS = 2000, 5000  # Samples at which a set of windows is compared with the data.
 _ITERATIONS, _TOLERANCE = 24, 0.01
 _CLEAR_GAIN = 0.9
+_EXACT = 1e-10  # Among scores below this, the earliest and simplest candidate wins.
 _CAUTION = 300.0
 
 
@@ -84,10 +85,12 @@ class Search:
             self._try(self._of_degree(last.model, 2))
         misses = 0
         for degree in degrees[degrees.index(first) + 1 :]:
-            best = min(map(_score, self.trials))
+            if (best := min(map(_score, self.trials))) == _EXACT:
+                break
             trial = self._try(self._of_degree(last.model, degree))
+            learns = trial.candidate.training_error < last.candidate.training_error / 2
+            misses = 0 if learns or trial.score < _CLEAR_GAIN * best else misses + 1
             last = min(trial, last, key=lambda t: t.candidate.training_error)
-            misses = 0 if trial.score < _CLEAR_GAIN * best else misses + 1
             if misses == 2 or not (trial.accepted or self.latent < 3):  # Higher ones would blow up too.
                 break
         leader = min(self.trials, key=_score)
@@ -185,4 +188,4 @@ class Search:
 
 
 def _score(trial: Trial) -> float:
-    return trial.score
+    return max(trial.score, _EXACT)

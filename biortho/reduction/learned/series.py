@@ -14,6 +14,7 @@ from biortho.fitting.pod import leading_modes
 _DECODED_MODES = 64
 _MOST_POD_ENTRIES, _FEWEST_POD_SNAPSHOTS = 2**24, 1000
 _LEAST_SINGULAR_VALUE = 1e-7  # Beside the largest. Below it lies the rounding of float32.
+_STRETCH, _FLOOR = 16, 0.25
 _REST = 0.1  # A stretch that moves this much less than the liveliest is near an equilibrium.
 
 Spans = list[range]  # The rows of each trajectory.
@@ -157,16 +158,18 @@ def _drive(item: Trajectories) -> np.ndarray:
 
 
 def _noise(runs: list[np.ndarray]) -> np.ndarray:
-    """The floor of each coordinate's spectrum. A median passes over the peaks of harmonics."""
-    powers = []
-    for run in runs:
-        if len(run) >= 16:
-            taper = np.hanning(len(run) + 2)[1:-1, None] ** 2
-            spectrum = np.fft.rfft((run - run.mean(0)) * taper, axis=0)[len(run) // 4 :]
-            powers.append(np.abs(spectrum) ** 2 / np.square(taper).sum())
+    """The floor of each coordinate's spectrum, or less if a quiet stretch shows that the floor is signal."""
+    powers, deviations = [], []
+    for run in (run for run in runs if len(run) >= _STRETCH):
+        taper = np.hanning(len(run) + 2)[1:-1, None] ** 2
+        spectrum = np.fft.rfft((run - run.mean(0)) * taper, axis=0)[len(run) // 4 :]
+        powers.append(np.abs(spectrum) ** 2 / np.square(taper).sum())
+        deviations.append(np.min([part.std(0) for part in np.array_split(run, len(run) // _STRETCH)], axis=0))
     if not powers:
         return np.zeros(runs[0].shape[1])
-    return np.sqrt(np.median(np.concatenate(powers), axis=0) / math.log(2))
+    # The power of white noise is exponentially distributed.
+    floor = np.sqrt(np.quantile(np.concatenate(powers), _FLOOR, axis=0) / -math.log1p(-_FLOOR))
+    return np.minimum(floor, 2.5 * np.median(deviations, axis=0))
 
 
 def _pace(runs: list[np.ndarray], noise: np.ndarray) -> float:

@@ -61,8 +61,8 @@ class Windows:
 
 
 def growing(series: Series, spans: Spans, rows: int, generator: np.random.Generator) -> list[Windows]:
-    """Sets of ever longer windows, from a third of a period to whole trajectories."""
-    longest, length, stages = max(map(len, spans)), max(3.0, series.period / 3), []
+    """Sets of ever longer windows, from a quarter of a period to whole trajectories."""
+    longest, length, stages = max(map(len, spans)), max(2.0, series.period / 4), []
     while 2 * length < longest:
         stages.append(short(series, spans, round(length), rows, generator))
         length *= _GROWTH
@@ -93,7 +93,7 @@ def short(series: Series, spans: Spans, length: int, rows: int, generator: np.ra
     count = min(max(min(_SHORT_STEPS, 3 * total) / length, _MOST_STARTS), rows / 6)
     chosen = []
     for span in spans:
-        options = _clear_starts(series, span, len(span) - min(length, len(span) - 1) // 2 - 1, length)
+        options = _clear_starts(series, span, max(1, len(span) - length // 2 - 1), length)
         chosen.append(_spread(options, math.ceil(count * len(span) / total), generator))
     return _windows(series, spans, chosen, length, rows, generator)
 
