@@ -34,7 +34,7 @@ def hermitian(matrix: Array) -> Array:
 
 def squares(array: Array) -> Array:
     """The squared magnitude of each entry."""
-    return array.real**2 + array.imag**2 if is_complex(array) else array**2
+    return array.real**2 + array.imag**2 if is_complex(array) else array * array
 
 
 def everywhere(condition: Array) -> bool:

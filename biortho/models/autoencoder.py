@@ -36,7 +36,7 @@ class Autoencoder(Freezable, ABC):
         super().__init__()
         self.widths = checked_widths(widths)
         self.register_buffer("center", torch.zeros(self.widths[0], dtype=dtype, device=device))
-        self.register_buffer("scale", torch.ones((), dtype=dtype, device=device))
+        self.register_buffer("scale", self.center.real.new_ones(()))
         self._require_dtype()
 
     @property

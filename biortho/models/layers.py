@@ -102,13 +102,14 @@ class BiorthogonalLinear(Freezable):
     def pair(self) -> tuple[Tensor, Tensor]:
         """The biorthogonal (Φ, Ψ), each of shape (n, r). Differentiable."""
         # On the manifold the projectors change nothing, but they keep the gradient inside the subspaces.
-        phi, psi = self._geometry.confine(*self.weight.unbind())
+        weight = self.weight
+        phi, psi = self._geometry.confine(*weight.unbind())
         if self.method != "retraction":
             return normalized_phi(phi, self._geometry.weigh(psi)), psi
-        if isinstance(self.weight, geoopt.ManifoldParameter):
-            warn_if_off_manifold(self.weight)
+        if isinstance(weight, geoopt.ManifoldParameter):
+            warn_if_off_manifold(weight)
         else:
-            require_on_manifold(self.weight, self._geometry)
+            require_on_manifold(weight, self._geometry)
         return phi, psi
 
     def offset(self) -> Tensor:

@@ -187,7 +187,7 @@ def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, 
     beta1, beta2, bias1, bias2 = _decays(state, group)
     gradient, kind = move.gradient(euclidean), group["second_moment"]
     mean = move.arrived(mean).lerp(gradient, 1 - beta1)
-    square = _square(move, gradient, kind) * (1 - beta2)
+    square = _square(move, gradient, kind).mul_(1 - beta2)
     # geoopt, and a conversion of the model, leave the second moments of a complex point in its type.
     if "exp_avg_sq" in state:
         square.add_(state["exp_avg_sq"].real, alpha=beta2)
@@ -207,5 +207,5 @@ def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, 
 
 def _square(move: Move, gradient: Tensor, kind: str) -> Tensor:
     if kind == "geoopt":
-        return component_square(move.manifold, move.parameter, gradient)
+        return component_square(move.manifold, move.parameter, gradient).contiguous()
     return move.mean_square(gradient) if kind == "scalar" else squares(move.entries(gradient))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from biortho.manifolds import Biorthogonal
+from biortho.manifolds.arrays import squares
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
 from biortho.manifolds.geometry import Geometry, TangentSpace
@@ -116,6 +117,11 @@ class ProjectionMove(Move):
 
     def arrived(self, stored: Tensor) -> Tensor:
         return self._project(stored)
+
+    def mean_square(self, vector: Tensor) -> Tensor:
+        axes, entries = tuple(range(-self.manifold.ndim, 0)), self.entries(vector)
+        norms = squares(entries).sum(axes, keepdim=True)
+        return norms * (norms.numel() / vector.numel())
 
     def take(self, step: Tensor, stored: Sequence[Tensor] = ()) -> None:
         self.parameter.copy_(self._operations.retr(self.parameter, step))

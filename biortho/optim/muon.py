@@ -1,6 +1,7 @@
 """Muon on manifolds: momentum, made orthogonal before each step."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral
 
 import geoopt
@@ -136,11 +137,11 @@ class RiemannianMuon(RiemannianAdam):
             fused.take_muon(group, -rate)
             return
         move = start_move(parameter)
+        before: Callable[[Tensor], Tensor] = move.gradient
+        after = before
         if isinstance(manifold, Biorthogonal):
             space = ObliqueTangentSpace(manifold.geometry, parameter)
             before, after = space.adjoint, space.project
-        else:
-            before = after = move.gradient
         # The momentum lives in the surrounding space, so it needs no transport.
         update = self._momentum(parameter, before(gradient), group)
         move.take(-rate * after(orthogonalize(at_least_single(update), group).to(parameter.dtype)))

@@ -20,6 +20,7 @@ from biortho.models import (
     initialize_from_data,
 )
 from biortho.optim import RiemannianLBFGS
+from biortho.training import Recipe, train
 
 pytestmark = pytest.mark.filterwarnings("error")
 COMPLEX = torch.complex128
@@ -67,6 +68,12 @@ def test_a_complex_projection_trains_to_the_error_of_the_svd():
     optimizer.step(closure)
     assert closure() == pytest.approx(torch.linalg.svdvals(x)[2:].square().sum().item() / 20, rel=1e-5)
     assert frobenius_penalty(model).item() == pytest.approx(model.layer.weight.norm().item() ** 2)
+
+
+def test_the_trainer_takes_a_complex_projection():
+    model, samples = LinearProjection(4, 2, seed=0, dtype=COMPLEX), Samples(gaussian(20, 1) * gaussian(4))
+    trained = train(model, ReconstructionLoss(), samples, samples, Recipe(steps=60, rate=0.05)).model
+    assert ReconstructionLoss()(trained, samples) < 0.1 * ReconstructionLoss()(model, samples)
 
 
 def test_a_refused_conversion_leaves_the_layer():
