@@ -137,7 +137,7 @@ def _read_grid(path: Path, dataset: str) -> Any:
             for start, step, (a, b) in zip(origin, spacing, extent, strict=True)
         ]
     else:
-        axes = list(arrays("Coordinates").values())
+        axes = [axis.ravel() for axis in arrays("Coordinates").values()]
     points = _generate_points(axes) if axes else next(iter(arrays("Points").values()))
     cells = []
     if dataset in _GRIDS:

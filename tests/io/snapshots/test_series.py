@@ -142,7 +142,8 @@ def test_a_vtk_series_goes_there_and_back(index, tmp_path):
 
 
 def array(name, values):
-    return f'<DataArray type="Float64" Name="{name}" format="ascii">{" ".join(map(str, values))}</DataArray>'
+    head = f'type="Float64" Name="{name}" NumberOfComponents="1" format="ascii"'
+    return f"<DataArray {head}>{' '.join(map(str, values))}</DataArray>"
 
 
 GRIDS = {
