@@ -5,7 +5,13 @@ from pathlib import Path
 
 from biortho.cli.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.cli.reader_options import add_reader_arguments, read_from_arguments
-from biortho.cli.study_options import add_study_arguments, open_study, positive_integer, positive_number
+from biortho.cli.study_options import (
+    add_study_arguments,
+    open_study,
+    positive_integer,
+    positive_number,
+    settle_optimizer,
+)
 
 HELP = "train a model on a snapshot file, and measure it against POD on held-out snapshots"
 
@@ -21,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     training = parser.add_argument_group("training")
     add_method_argument(training)
     training.add_argument(
-        "--optimizer", choices=("adam", "sgd", "lbfgs"), default="adam", help="(%(default)s)"
+        "--optimizer", choices=("muon", "adam", "sgd", "lbfgs"), help="(muon; adam if --rate is given)"
     )
     training.add_argument("--steps", type=positive_integer, metavar="N", help="steps of each network")
     training.add_argument(
@@ -42,11 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    with open_study(args) as study:
-        from biortho.experiments import fit_report
-        from biortho.fitting.members import MEMBERS, EnsembleSettings
-        from biortho.fitting.pipeline import fit_task, prepare
+    from biortho.experiments import fit_report
+    from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
+    from biortho.fitting.pipeline import fit_task, prepare
 
+    settle_optimizer(args, default_optimizer(args.rate))
+    with open_study(args) as study:
         ensemble = EnsembleSettings(
             method=args.method,
             optimizer=args.optimizer,
@@ -59,7 +66,9 @@ def run(args: argparse.Namespace) -> None:
         snapshots = read_from_arguments(args)
         for note in snapshots.notes:
             study.say(note)
-        task = prepare(snapshots, **model_options(args), compress=not args.no_compress)
+        task = prepare(
+            snapshots, **model_options(args), compress=not args.no_compress, optimizer=args.optimizer
+        )
         for note in fit_report.describe(task):
             study.say(note)
         result = fit_task(task, ensemble, study.execution)

@@ -87,6 +87,13 @@ def refuse_without_file(
             raise InputError(f"--{name.replace('_', '-')} needs a FILE of snapshots.")
 
 
+def settle_optimizer(args: argparse.Namespace, default: str | None) -> None:
+    """Without --optimizer, a resumed study keeps the one it began with, whatever the default was then."""
+    if args.optimizer is None:
+        stored = OutputFolder(args.out, {}).stored_settings() if args.resume else {}
+        args.optimizer = stored.get("optimizer", default)
+
+
 @contextmanager
 def open_study(args: argparse.Namespace) -> Iterator["Study"]:
     """Check the device and the output folder, join torchrun's processes, and yield the study.

@@ -64,6 +64,12 @@ class OutputFolder:
         self._start()
         return self.checkpoints
 
+    def stored_settings(self) -> dict[str, Any]:
+        """Those of the study that `--resume` would find here."""
+        files = [*(attempt / _SETTINGS for attempt in self._attempts()[-1:]), self.path / RESULTS]
+        stored = _read(files[0]).get("settings")
+        return stored if isinstance(stored, dict) else {}
+
     def draft(self, name: str) -> Path:
         """Where to write the file that `publish` will move into the folder as `name`."""
         return self._drafts.setdefault(name, self.checkpoints / f"{name}{_DRAFT}")

@@ -1,5 +1,6 @@
 """Carrying a model from the coordinates it was trained in to the states themselves."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +27,9 @@ def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = No
     elif weights is not None:
         phi, psi, bias = weights.unwhiten(phi.T).T, weights.root.T @ psi, weights.unwhiten(bias)
     center, unit = (0 * bias, np.ones_like(bias)) if scaling is None else (scaling.center, scaling.unit)
-    scale = unit.max()
+    # A large gain stays in the scale, or Φ and Ψ would differ in size. A power of four changes no digit.
+    gain = 4.0 ** max(0, math.floor(0.25 - math.log(float(model.scale), 4)))
+    scale = unit.max() / gain
     unit = unit / scale
     outer = {
         "center": center,

@@ -6,7 +6,7 @@ import numpy as np
 
 from biortho.errors import InputError
 from biortho.fitting.checks import check_count
-from biortho.fitting.plan import choose_recipe
+from biortho.fitting.plan import choose_gain, choose_recipe
 from biortho.fitting.task import Task
 from biortho.models.layers import METHODS
 from biortho.training.ensemble import Member
@@ -16,6 +16,11 @@ MEMBERS = 4
 # Below this POD error, steps of the usual size lose more accuracy than the run wins back.
 _NEARLY_LINEAR = 2e-3
 _RATE_PER_ERROR = 3.0
+
+
+def default_optimizer(rate: float | None) -> str:
+    """A rate that is given without an optimizer is Adam's, whose rates are several times Muon's."""
+    return "muon" if rate is None else "adam"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +52,10 @@ class EnsembleSettings:
         members = []
         for index, seed in enumerate(np.random.SeedSequence(self.seed).generate_state(self.count).tolist()):
             recipe, gentle = self._recipe(index), pod_error < _NEARLY_LINEAR and index < self.count / 2
-            if gentle and self.optimizer == "adam" and self.rate is None:
+            if gentle and self.optimizer in ("adam", "muon") and self.rate is None:
                 recipe = replace(recipe, rate=_RATE_PER_ERROR * pod_error)
-            members.append(Member(task.start(self.method, seed, as_pod=gentle), recipe, seed))
+            gain = 1.0 if gentle else choose_gain(self.optimizer, index)
+            members.append(Member(task.start(self.method, seed, gentle, gain), recipe, seed))
         return members
 
     def _recipe(self, index: int) -> Recipe:

@@ -1,6 +1,8 @@
 """`fit`, step by step: check, split, scale, compress; then train, choose, lift, measure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +12,15 @@ from biortho.data.objects import as_snapshots
 from biortho.data.weights import checked_weights
 from biortho.fitting import checks, plan
 from biortho.fitting.accuracy import round_trip_error
-from biortho.fitting.members import MEMBERS, EnsembleSettings
+from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
 from biortho.fitting.pod import leading_modes
 from biortho.fitting.result import FitResult
 from biortho.fitting.scaling import ScalingChoice, choose_scaling
 from biortho.fitting.split import Split, checked_split, split_snapshots
 from biortho.fitting.task import Task
 from biortho.models.losses import ReconstructionLoss
-from biortho.training.ensemble import Run, train_ensemble
+from biortho.training.checkpoints import has_runs
+from biortho.training.ensemble import Run, has_checkpoint, train_ensemble
 from biortho.training.recipe import Execution
 
 
@@ -27,7 +30,7 @@ def fit(
     *,
     widths: Sequence[int] | None = None,
     method: str = "retraction",
-    optimizer: str = "adam",
+    optimizer: str | None = None,
     steps: int | None = None,
     members: int = MEMBERS,
     rate: float | None = None,
@@ -49,7 +52,8 @@ def fit(
         latent: the size of the code.
         widths: the layers' widths; n and `latent` may be left out. By default from the singular values.
         method: "retraction" or "overparam".
-        optimizer: "adam", "sgd" or "lbfgs".
+        optimizer: "muon", "adam", "sgd" or "lbfgs". The default is Muon, or Adam if a `rate` is given or the
+            checkpoints of `execution` hold this fit by Adam.
         steps, batch_size: those of each member.
         members: the number of networks trained. The best on the validation snapshots is kept.
         rate: the learning rate. By default the members try several.
@@ -71,14 +75,15 @@ def fit(
     """
     ensemble = EnsembleSettings(
         method=method,
-        optimizer=optimizer,
+        optimizer=default_optimizer(rate) if optimizer is None else optimizer,
         steps=steps,
         count=members,
         rate=rate,
         batch_size=batch_size,
         seed=seed,
     )
-    task = prepare(
+    prepared = partial(
+        prepare,
         snapshots,
         latent,
         widths=widths,
@@ -88,7 +93,13 @@ def fit(
         dtype=dtype,
         weights=weights,
     )
-    return fit_task(task, ensemble, execution)
+    if optimizer is None and execution is not None and has_runs(execution):
+        by_adam, task = replace(ensemble, optimizer="adam"), prepared(optimizer="adam")
+        if has_checkpoint(
+            by_adam.members(task), ReconstructionLoss(), task.training, task.validation, execution
+        ):
+            return fit_task(task, by_adam, execution)
+    return fit_task(prepared(optimizer=ensemble.optimizer), ensemble, execution)
 
 
 def prepare(
@@ -101,6 +112,7 @@ def prepare(
     compress: bool = True,
     dtype: torch.dtype | None = None,
     weights: Any = None,
+    optimizer: str = "adam",
 ) -> Task:
     """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part."""
     # 1. Check.
@@ -119,9 +131,9 @@ def prepare(
     units.check_range(dtype)
 
     # 4. Compress to the leading POD modes, whose singular values suggest the widths.
-    outer_width = plan.widest_default(n, latent) if stated is None else stated[1]
+    outer_width = plan.widest_default(n, latent, optimizer) if stated is None else stated[1]
     modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width), metric)
-    chosen = stated or plan.choose_widths(modes.errors, n, latent)
+    chosen = stated or plan.choose_widths(modes.errors, n, latent, optimizer)
     return Task(data, split, units, modes, chosen, dtype, compress, stated is not None, given.layout)
 
 

@@ -1,6 +1,7 @@
 """The defaults of `fit`: widths, the modes to train in, and recipes. docs/fitting.md explains them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,26 +11,35 @@ from biortho.training.recipe import Recipe
 ALPHA = math.pi / 12
 _INNER_LAYERS = 6
 _SPARE_WIDTH = 8
-_GAIN = 1000
-_STEPS = {"adam": 15_000, "sgd": 15_000, "lbfgs": 1_000}
-_RATES = {"adam": (0.015, 0.03), "sgd": (0.1, 0.05), "lbfgs": (1.0,)}
+_STEPS = {"muon": 30_000, "adam": 15_000, "sgd": 15_000, "lbfgs": 1_000}
+_RATES = {"muon": (0.004, 0.003), "adam": (0.015, 0.03), "sgd": (0.1, 0.05), "lbfgs": (1.0,)}
+# Smooth data wants gentle bends, and data with fine detail sharp ones. Only Muon trains well with those.
+_GAINS = (2.0, 16.0, 1.0, 8.0)
 
 
-def widest_default(state_size: int, latent: int) -> int:
-    return min(state_size, max(24, 2 * latent))
+def widest_default(state_size: int, latent: int, optimizer: str = "adam") -> int:
+    return min(state_size, max(32 if optimizer == "muon" else 24, 2 * latent))
 
 
-def choose_widths(pod_errors: np.ndarray, state_size: int, latent: int) -> tuple[int, ...]:
-    """An outer layer so wide that POD of that size is a thousand times better than at the latent size.
+def choose_widths(
+    pod_errors: np.ndarray, state_size: int, latent: int, optimizer: str = "adam"
+) -> tuple[int, ...]:
+    """An outer layer so wide that POD of that size is far better than at the latent size.
 
     Every decoded state lies in an affine space of the outer width, so that POD error bounds the model's.
-    Further in, depth buys more than width.
+    Further in, depth buys more than width. Muon gets closer to that bound, and so has wider layers.
     """
-    widest = widest_default(state_size, latent)
+    widest, lead = widest_default(state_size, latent, optimizer), 10_000 if optimizer == "muon" else 1000
     inner = min(widest, latent + _SPARE_WIDTH)
-    enough = np.flatnonzero(pod_errors <= pod_errors[latent] / _GAIN)
+    enough = np.flatnonzero(pod_errors <= pod_errors[latent] / lead)
     outer = min(widest, max(int(enough[0]) if len(enough) else widest, inner))
-    return (state_size, outer, *[inner] * _INNER_LAYERS, latent)
+    taper = [outer, *[max(inner, outer // 2)] * 2] if optimizer == "muon" else []
+    return (state_size, outer, *taper, *[inner] * (_INNER_LAYERS - len(taper)), latent)
+
+
+def choose_gain(optimizer: str, member: int = 0) -> float:
+    """The `gain` of a member's start. Members take several in turn."""
+    return _GAINS[member % len(_GAINS)] if optimizer == "muon" else 1.0
 
 
 def mode_count(state_size: int, outer_width: int) -> int:
@@ -41,7 +51,7 @@ def choose_recipe(optimizer: str = "adam", steps: int | None = None, member: int
     """The recipe of an ensemble's `member`. Members take the learning rates in turn."""
     Recipe(optimizer=optimizer)  # Names the choices if this is none of them.
     rates = _RATES[optimizer]
-    return Recipe(
+    recipe = Recipe(
         steps=_STEPS[optimizer] if steps is None else steps,
         rate=rates[member % len(rates)],
         outer_rate=0.5,
@@ -53,3 +63,8 @@ def choose_recipe(optimizer: str = "adam", steps: int | None = None, member: int
         eps=1e-12,
         second_moment="entrywise",
     )
+    if optimizer != "muon":
+        return recipe
+    # A shorter run wants longer steps and a shorter memory.
+    rate = min(0.02, recipe.rate * (_STEPS["muon"] / recipe.steps) ** 0.45)
+    return replace(recipe, rate=rate, momentum=min(0.985, max(0.9, 1 - 30 / recipe.steps)), betas=(0.9, 0.99))

@@ -53,15 +53,18 @@ class Task:
     def validation(self) -> Samples:
         return self._samples(self.split.validation)
 
-    def start(self, method: str = "retraction", seed: int = 0, as_pod: bool = False) -> ProjAE:
+    def start(
+        self, method: str = "retraction", seed: int = 0, as_pod: bool = False, gain: float = 1.0
+    ) -> ProjAE:
         """A model of the samples, with each layer from the SVD of its input. Both methods start alike.
 
-        With `as_pod`, it projects exactly as POD of the training snapshots does.
+        With `as_pod`, it projects exactly as POD of the training snapshots does. `gain` is that of
+        `initialize_from_data`.
         """
         x = self._training_coordinates
         widths = (x.shape[1], *self.widths[1:])
         model = ProjAE(widths, method, alpha=plan.ALPHA, seed=seed, dtype=self.dtype, device="cpu")
-        initialize_from_data(model, x, seed=seed)
+        initialize_from_data(model, x, seed=seed, gain=gain)
         if as_pod:
             _pass_leading_entries(model, seed)
         return model if self.compressed else lifted(model, self._sample_basis)

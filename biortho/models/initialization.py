@@ -1,5 +1,7 @@
 """A start for ProjAE from the singular value decomposition of its data."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,11 @@ from biortho.models.samples import Samples
 
 @torch.no_grad()
 def initialize_from_data(
-    model: ProjAE, x: Tensor, outer: tuple[Tensor, Tensor] | None = None, seed: int | None = None
+    model: ProjAE,
+    x: Tensor,
+    outer: tuple[Tensor, Tensor] | None = None,
+    seed: int | None = None,
+    gain: float = 1.0,
 ) -> ProjAE:
     """Centre and scale `model` on the states x, start each layer from the SVD of its input, and return it.
 
@@ -23,6 +29,8 @@ def initialize_from_data(
         outer: a pair (Φ, Ψ), such as that of CoBRAS, for the outer layer in place of the SVD.
         seed: rotates each inner layer within its leading subspace, so that the members of an
             ensemble start apart. Without it the start is the plain SVD.
+        gain: the root-mean-square norm of the states that the outer layer sees. The activations bend
+            over a range of about one, so a larger gain makes their bends sharper beside the data.
 
     Raises:
         InputError: if x or `outer` has another shape, or is complex or not finite.
@@ -36,11 +44,13 @@ def initialize_from_data(
     if model.null_space is not None:
         center = model.null_space.project(center[:, None])[:, 0]
     hidden = x - center
-    scale = float(hidden.square().sum(1).mean().sqrt()) or 1.0
+    if not 0 < gain < math.inf:
+        raise InputError(f"gain must be positive and finite, got {gain}")
+    scale = (float(hidden.square().sum(1).mean().sqrt()) or 1.0) / gain
     hidden /= scale
 
     generator = seeded(seed or 0)
-    phi, psi = _outer_pair(model, hidden, outer, generator)
+    phi, psi = _outer_pair(model, hidden / gain, outer, generator)
     layers = biorthogonal_layers(model)
     layers[0].set_pair(phi.to(model.dtype), psi.to(model.dtype))
     model.center.copy_(center)

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from biortho.manifolds import Biorthogonal
 from biortho.manifolds.drift import mark_on_manifold
@@ -16,8 +15,13 @@ from biortho.optim.moves import has_numpy_view
 
 # Wider products are better left to BLAS.
 _MAX_COLUMNS = 128
-# Each pair's recorded programs and working memory, which go when the pair does.
-_programs = WeakIdKeyDictionary()
+
+
+class _Workspace(dict[Any, Any]):
+    """A pair's recorded programs and working memory. The pair holds it, and a copy or pickle has none."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, ()
 
 
 class FusedStep:
@@ -96,11 +100,10 @@ def _fused_step(pair: Any, gradient: Tensor, momentum: Tensor) -> FusedStep | No
     gradient, record = gradient.contiguous(), _programs_class()
     if record is None or not (pair.is_contiguous() and _matches(gradient, pair) and _matches(momentum, pair)):
         return None
-    kind, programs = _programs.get(pair, (None, None))
-    if kind != (shape, pair.dtype):
-        programs = record(tuple(shape), pair.detach().numpy().dtype)
-        _programs[pair] = (shape, pair.dtype), programs
-    return FusedStep(pair, gradient, momentum, programs)
+    kind = shape, pair.dtype
+    if kind not in getattr(pair, "_workspace", ()):
+        pair._workspace = _Workspace({kind: record(tuple(shape), pair.detach().numpy().dtype)})
+    return FusedStep(pair, gradient, momentum, pair._workspace[kind])
 
 
 def _matches(tensor: Tensor, pair: Tensor) -> bool:

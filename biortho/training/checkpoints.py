@@ -24,7 +24,7 @@ from biortho.training.recipe import Execution, Recipe
 
 FORMAT = 2
 # A field that format 1 lacks enters a name only when it has another value than this, so old names last.
-_LATER_FIELDS = {"momentum": 0.95, "nesterov": False}
+_LATER_FIELDS = {"momentum": 0.98}
 
 
 class _Verbatim(str):
@@ -108,6 +108,12 @@ class Checkpoint:
 def file_of(execution: Execution, key: str) -> Path:
     assert execution.checkpoints is not None
     return Path(execution.checkpoints) / f"run-{key}.safetensors"
+
+
+def has_runs(execution: Execution) -> bool:
+    """Whether the folder of checkpoints holds any, on some rank."""
+    found = execution.checkpoints is not None and any(Path(execution.checkpoints).glob("run-*.safetensors"))
+    return any(ranks.gather(found)) if execution.distribute else found
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Recipe:
         betas: Adam's decay rates. The first is also SGD's momentum.
         second_moment: that of `RiemannianAdam`.
         validate_every: steps between validations; by default a fiftieth of the run.
-        momentum, nesterov: those of `RiemannianMuon`.
+        momentum: Muon's, which is of Nesterov's kind.
 
     Raises:
         InputError: if a setting has the wrong type or is out of range.
@@ -58,8 +58,7 @@ class Recipe:
     eps: float = 1e-8
     second_moment: str = "entrywise"
     validate_every: int | None = None
-    momentum: float = 0.95
-    nesterov: bool = False
+    momentum: float = 0.98
 
     def __post_init__(self) -> None:
         _check_types(self)

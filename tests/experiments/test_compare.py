@@ -22,7 +22,7 @@ def compare(out, *arguments):
 @pytest.fixture(scope="module")
 def vortex(tmp_path_factory):
     out = tmp_path_factory.mktemp("compare")
-    return out, compare(out, "--seeds", 3, "--steps", 12_000, "--rates", "0.003,0.01")
+    return out, compare(out, "--seeds", 3, "--steps", 12_000, "--rates", "0.003,0.01", "--refine", 4)
 
 
 @pytest.fixture
@@ -34,9 +34,9 @@ def wave(tmp_path):
 
 def test_both_methods_start_alike_and_search_the_same_rates(vortex):
     ours, theirs = (vortex[1]["runs"][method] for method in METHODS)
-    assert len(ours) == 6
+    assert len(ours) == 12
     for first, second in zip(ours, theirs, strict=True):
-        assert (first["seed"], first["rate"]) == (second["seed"], second["rate"])
+        assert all(first[name] == second[name] for name in ("seed", "rate", "optimizer"))
         assert first["history"]["losses"][0] == pytest.approx(second["history"]["losses"][0], rel=1e-3)
 
 
@@ -47,10 +47,32 @@ def test_choices_follow_the_validation_error(vortex, method):
     def score(run):
         return run["validation_error"] or math.inf
 
-    assert summary["rate"] == min(
-        (0.003, 0.01), key=lambda r: median(score(x) for x in runs if x["rate"] == r)
+    def setting(run):
+        return run["optimizer"], run["rate"]
+
+    best = min(map(setting, runs), key=lambda s: median(score(x) for x in runs if setting(x) == s))
+    assert setting(summary) == best
+    assert (
+        summary["before_refinement"] == min((x for x in runs if x["optimizer"] == best[0]), key=score)["test"]
     )
-    assert summary["chosen"] == min(runs, key=score)["test"]
+    assert summary["chosen"]["late_error"] < summary["before_refinement"]["late_error"]
+
+
+def test_the_gains_of_optimizer_and_manifold_are_told_apart(vortex):
+    def error(optimizer, method):
+        rate = vortex[1]["optimizers"][optimizer][method]["rate"]
+        runs = (x for x in vortex[1]["runs"][method] if (x["optimizer"], x["rate"]) == (optimizer, rate))
+        return median(run["test"]["error"] or math.inf for run in runs)
+
+    gains, page = vortex[1]["gains"], (vortex[0] / "report.html").read_text()
+    assert gains["manifold"]["muon"] == pytest.approx(
+        error("muon", "overparam") / error("muon", "retraction")
+    )
+    assert gains["optimizer"]["overparam"] == pytest.approx(
+        error("adam", "overparam") / error("muon", "overparam")
+    )
+    assert "What the manifold gains with Muon" in page
+    assert "What the optimizer gains on the manifold" in page
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -70,7 +92,9 @@ def test_the_report_holds_its_plots(vortex):
     assert (vortex[0] / "report.html").read_text().count("data:image/png;base64,") == 3
 
 
-@pytest.mark.parametrize(("optimizer", "steps"), [("adam", 1500), ("sgd", 3000), ("lbfgs", 80)])
+@pytest.mark.parametrize(
+    ("optimizer", "steps"), [("muon", 500), ("adam", 1500), ("sgd", 3000), ("lbfgs", 80)]
+)
 def test_a_file_with_each_optimizer(wave, tmp_path, optimizer, steps):
     out = tmp_path / "out"
     results = compare(out, wave, "--latent", 1, "--seeds", 1, "--steps", steps, "--optimizer", optimizer)
@@ -96,6 +120,7 @@ def test_divergence_is_reported(wave, tmp_path, capsys, rates):
         (["--widths", "4"], "must not grow"),
         (["data.npy", "--loss", "rvp"], "needs a system"),
         (["--optimizer", "lbfgs", "--rates", "0.1"], "line search"),
+        (["data.npy", "--refine", "3"], "needs a system"),
         (["absent.npy"], "absent.npy"),
     ],
 )

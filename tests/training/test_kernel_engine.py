@@ -154,8 +154,7 @@ def test_other_widths_and_depths(kind, widths):
         {"second_moment": "entrywise"},
         {"second_moment": "scalar"},
         {"optimizer": "sgd"},
-        {"optimizer": "muon", "nesterov": True},
-        {"optimizer": "muon", "nesterov": False, "momentum": 0.8},
+        {"optimizer": "muon", "momentum": 0.8},
         {"clip": None, "batch_size": 999},
     ],
 )

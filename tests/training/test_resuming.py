@@ -61,9 +61,8 @@ def test_a_name_of_format_1_is_not_trusted_for_other_rows(tmp_path, monkeypatch)
     assert run(narrow, tmp_path).history.losses == run(narrow).history.losses
 
 
-def test_later_fields_of_a_recipe_count_only_when_they_are_used():
-    names = [checkpoints.fingerprint([], r) for r in (Recipe(), Recipe(momentum=0.5), Recipe(nesterov=True))]
-    assert len(set(names)) == 3
+def test_a_field_that_format_1_lacks_counts_once_it_is_changed():
+    assert checkpoints.fingerprint([], Recipe()) != checkpoints.fingerprint([], Recipe(momentum=0.5))
 
 
 @pytest.mark.parametrize("backend", ["kernel", "torch"])

@@ -1,7 +1,7 @@
-"""The protocol: both methods get the same starts, batches, recipe and learning rates."""
+"""The protocol: all arms get the same starts and batches, and both methods the same recipe and rates."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any, Protocol
@@ -90,10 +90,16 @@ class Outcome:
         times = [entry.run.history.first_below(loss) or (math.inf, math.inf) for entry in self.tuned]
         return median(steps for steps, _ in times), median(seconds for _, seconds in times)
 
+    @property
+    def score(self) -> float:
+        """The median validation error at the tuned rate."""
+        return median(entry.score for entry in self.tuned)
+
     def records(self) -> list[dict[str, Any]]:
         return [
             {
                 "seed": entry.run.member.seed,
+                "optimizer": entry.run.member.recipe.optimizer,
                 "rate": entry.rate,
                 "validation_error": entry.score,
                 "test": self.figures if entry is self.chosen else self.tuned.get(entry),
@@ -106,20 +112,41 @@ class Outcome:
         ]
 
 
-def run_comparison(
-    case: Case, recipe: Recipe, rates: Sequence[float], seeds: int, seed: int, execution: Execution
-) -> dict[str, Outcome]:
-    """Train every seed at every rate by both methods, and choose on the validation data."""
-    # The methods alternate, so that a change in the machine's load slows both alike.
+# The outcome of each method under each optimizer.
+Arms = dict[str, dict[str, Outcome]]
+
+
+def run_arms(
+    case: Case, searches: Mapping[Recipe, Sequence[float]], seeds: int, seed: int, execution: Execution
+) -> Arms:
+    """Train every seed by both methods, with each recipe at each of its rates. Validation data chooses."""
+    # The arms alternate, so that a change in the machine's load slows all alike.
     members = [
         Member(case.start(method, own_seed), replace(recipe, rate=rate), own_seed)
         for own_seed in np.random.SeedSequence(seed).generate_state(seeds).tolist()
+        for recipe, rates in searches.items()
         for rate in rates
         for method in METHODS
     ]
     label = f"training {len(members)} networks"
     runs = train_ensemble(members, case.loss, case.training, case.validation, execution, label)
-    return {method: _judge(case, runs[index :: len(METHODS)]) for index, method in enumerate(METHODS)}
+    arms: Arms = {}
+    for optimizer in (recipe.optimizer for recipe in searches):
+        own = [run for run in runs if run.member.recipe.optimizer == optimizer]
+        arms[optimizer] = {method: _judge(case, own[k :: len(METHODS)]) for k, method in enumerate(METHODS)}
+    return arms
+
+
+def run_comparison(
+    case: Case, recipe: Recipe, rates: Sequence[float], seeds: int, seed: int, execution: Execution
+) -> dict[str, Outcome]:
+    """The same for one recipe."""
+    return run_arms(case, {recipe: rates}, seeds, seed, execution)[recipe.optimizer]
+
+
+def best_optimizers(arms: Arms) -> dict[str, str]:
+    """For each method, the optimizer with the lowest median error on the validation data."""
+    return {method: min(arms, key=lambda optimizer: arms[optimizer][method].score) for method in METHODS}
 
 
 def _judge(case: Case, runs: list[Run]) -> Outcome:

@@ -1,27 +1,39 @@
 """The comparison on a user's snapshots, prepared as `fit` prepares them and judged by reconstruction."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from biortho.experiments.report import Report, new_figure
+from biortho.fitting.plan import choose_recipe
 from biortho.fitting.task import Task
 from biortho.models import ProjAE, ReconstructionLoss
 from biortho.models.losses import Loss
-from biortho.training import Run
+from biortho.training import Recipe, Run
 
-RATES = {"adam": (0.004, 0.008, 0.016, 0.032, 0.064), "sgd": (0.025, 0.05, 0.1, 0.2), "lbfgs": (1.0,)}
+RATES = {
+    "muon": (0.001, 0.002, 0.004, 0.008, 0.016),
+    "adam": (0.004, 0.008, 0.016, 0.032, 0.064),
+    "sgd": (0.025, 0.05, 0.1, 0.2),
+    "lbfgs": (1.0,),
+}
+
+
+def default_recipe(optimizer: str, steps: int | None = None) -> Recipe:
+    """`fit`'s, but Muon takes no more steps than Adam."""
+    return choose_recipe(optimizer, steps or (choose_recipe("adam").steps if optimizer == "muon" else None))
 
 
 class SnapshotCase:
-    def __init__(self, task: Task, file_name: str) -> None:
+    def __init__(self, task: Task, file_name: str, gain: float = 1.0) -> None:
         self._task, self._pod_errors = task, task.errors(task.pod())
         self.title = f"Retraction against over-parametrization: {file_name}"
         self.loss: Loss = ReconstructionLoss()
         self.training, self.validation = task.training, task.validation
         self.measures = {"error": "held-out error", "ratio_to_pod": "ratio to POD"}
         self.baseline = "POD", {"error": self._pod_errors.held_out, "ratio_to_pod": 1.0}
-        self.start, self.finish = task.start, task.lift
+        self.start, self.finish = partial(task.start, gain=gain), task.lift
 
     def score(self, run: Run) -> float:
         return math.sqrt(run.validation_loss)

@@ -1,11 +1,13 @@
 """The comparison on the vortex-shedding model, judged by the encoder ROM's forecasts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from biortho.dynamics import Trajectories, VortexShedding, vortex_data
+from biortho.experiments.reduce.wake import refined_wake_model
 from biortho.experiments.report import COLORS, Report, new_figure
 from biortho.experiments.vortex_metrics import (
     GOOD_ERROR,
@@ -18,15 +20,18 @@ from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
 from biortho.rom import EncoderROM
-from biortho.training import Recipe, Run
+from biortho.training import Execution, Recipe, Run
 
-RATES = {"adam": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2), "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
+_RATES = (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2)
+RATES = {"adam": _RATES, "muon": _RATES, "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
 _HIDDEN_WIDTHS = (3, 3, 3, 3)
 
 
 def default_recipe(optimizer: str) -> Recipe:
     steps = 600 if optimizer == "lbfgs" else 70_000
-    return Recipe(optimizer=optimizer, steps=steps, batch_size=128, betas=(0.9, 0.99))
+    recipe = Recipe(optimizer=optimizer, steps=steps, batch_size=128, betas=(0.9, 0.99))
+    # A few samples have huge gradients. So low a limit gives every batch the same say in the momentum.
+    return replace(recipe, clip=1e-4, warmup=0.4) if optimizer == "muon" else recipe
 
 
 class VortexCase:
@@ -67,6 +72,10 @@ class VortexCase:
 
     def finish(self, model: ProjAE) -> ProjAE:
         return model
+
+    def refine(self, model: ProjAE, iterations: int, execution: Execution) -> ProjAE:
+        """The model trained further, on the error of its forecasts."""
+        return refined_wake_model(model, self._system, *self._data[:2], execution, iterations)
 
     def measure(self, model: ProjAE) -> dict[str, float]:
         errors = self._forecast_errors(self._forecast(model, self._data.test))

@@ -182,7 +182,7 @@ class LineSearchEngine(TorchEngine):
 def _settings(recipe: Recipe) -> updates.Settings:
     rule: Any = recipe.second_moment if recipe.optimizer == "adam" else recipe.optimizer
     momentum, least = recipe.momentum, recipe.eps**2
-    muon = Muon(momentum, 1 - momentum, recipe.nesterov, NS_COEFFICIENTS, NS_STEPS, least, ADAM_RMS)
+    muon = Muon(momentum, 1 - momentum, True, NS_COEFFICIENTS, NS_STEPS, least, ADAM_RMS)
     return updates.Settings(rule, recipe.betas, recipe.clip or math.inf, muon)
 
 

@@ -147,7 +147,6 @@ def _optimizer(model: Autoencoder, recipe: Recipe) -> Any:
             lr=recipe.rate,
             weight_decay=0,
             momentum=recipe.momentum,
-            nesterov=recipe.nesterov,
             eps=recipe.eps,
             adjust_lr_fn="match_rms_adamw",
             betas=recipe.betas,
