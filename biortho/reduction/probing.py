@@ -10,7 +10,7 @@ from biortho.dynamics.polynomial import MAX_DEGREE
 from biortho.rom.assembly import Monomials, probe_terms
 
 # f's rounding, magnified by a fine grid, stays below this.
-_AGREEMENT = 1e-9
+_AGREEMENT = 1e-7
 _BLOCK = 256
 
 

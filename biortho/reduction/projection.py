@@ -59,7 +59,9 @@ def project(task: Task, system: System) -> Reduction:
         raise InputError(f"latent = {task.latent} is more than the data fill. POD: {left_out[0].note}.")
 
     # 3. Refine each as a linear pair, and the best of those as a ProjAE.
-    pairs = [_linear_pair(start) for start in starts if start.model.widths[0] > task.latent]
+    ranked = sorted(starts, key=lambda trial: trial.errors)
+    roomy = [start for start in starts if start.model.widths[0] > task.latent]
+    pairs = [_linear_pair(start, brief=start in ranked[2:]) for start in roomy]
     trials = [*starts, *pairs]
     best = min(pairs, key=lambda trial: (not trial.stable, trial.errors), default=None)
     if best is not None and best.stable:
@@ -73,7 +75,7 @@ def project(task: Task, system: System) -> Reduction:
     model = lifted(chosen.model, chosen.search.within)
     model.layout = task.layout
     rom = SteppedROM(model, system, task.dt / chosen.substeps, compiled=task.execution.backend != "torch")
-    best_start = min(starts, key=lambda trial: trial.errors).candidate
+    best_start = ranked[0].candidate
     notes.append(
         f"Trajectories: {len(training)} for training, {len(validation)} for validation, "
         f"{len(nearby)} simulated nearby. The ROM's longest step is {rom.max_step:.3g}."
@@ -136,10 +138,10 @@ def _coordinates(
     return ranks.gather(found)[0] if shared else found
 
 
-def _linear_pair(start: Trial) -> Trial:
+def _linear_pair(start: Trial, brief: bool) -> Trial:
     search, name = start.search, f"linear pair from {start.candidate.name}"
     model = start.model if math.isfinite(start.candidate.training_error) else search.tamed(start.model)
-    return search.refined(name, model)
+    return search.refined(name, model, brief)
 
 
 def _simplest_best(trials: list[Trial], starts: int) -> Trial:

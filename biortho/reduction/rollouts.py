@@ -114,7 +114,7 @@ class KernelRollout(Rollout):
         flat = jacobians.reshape(4, n * n, lanes)
         spare = np.empty_like(sensitivity), jacobians, flat, np.empty_like(tapes[0]), np.empty_like(z)
         shape = covectors.shape[2], *sensitivity.shape[1:]
-        block = max(1, _BLOCK_ENTRIES // 4 // int(np.prod(shape)))
+        block = max(1, _BLOCK_ENTRIES // int(np.prod(shape)))
         model, rows = (_layers(chain), self._field, self._slopes), np.empty((block, *shape))
         edges = [*range(0, len(course.at), block), len(course.at)]
         for first, last in pairwise(edges):

@@ -23,7 +23,7 @@ _STEP_SHARE, _NEGLIGIBLE = 1e-3, 1e-11
 _MOST_HALVINGS, _MOST_SUBSTEPS = 4, 4096
 _PATIENCE = 15
 # Iterations of one refinement. In the kernels, the work counts the entries of dz/dweights over all steps.
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 15, 100, 1e9
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 15, 100, 6e8
 
 
 class Data(NamedTuple):
@@ -69,7 +69,7 @@ class Search:
         candidate = Candidate(name, training, validation, iterations, note)
         return Trial(candidate, model, substeps, math.isfinite(training + nearby), self)
 
-    def refined(self, name: str, model: Model) -> Trial:
+    def refined(self, name: str, model: Model, brief: bool = False) -> Trial:
         """A ProjAE also trains on three in four of the nearby trajectories, and stops early on the rest."""
         items, training, validation = self._data.training, self._training, self._validation
         if isinstance(model, ProjAE) and (nearby := self._data.nearby):
@@ -81,7 +81,7 @@ class Search:
         taken, spent, used = 0, 0, 0
         # As the error falls, the step may no longer resolve it. Training then goes on with a shorter one.
         while (substeps := _resolve(training, model)) > used and math.isfinite(training(model)):
-            affordable = int(_WORK / (entries * substeps)) if training.compiled else 0
+            affordable = int(_WORK / (entries * substeps)) if training.compiled and not brief else 0
             iterations = min(max(affordable, _FEWEST_ITERATIONS), _MOST_ITERATIONS) - spent
             used = validation.substeps = substeps
             run = refine(

@@ -74,7 +74,9 @@ class Starts:
         if u is not None:
             gain = jacobian(lambda v: system.f(self.center.expand(len(v), -1), v), u[0], basis.mT)
             b = torch.cat([b, gain @ self._impulses().mT], 1)
-        c = basis if system.observes_state else jacobian(system.g, self.center) @ basis
+        # Differences take one evaluation per direction, however many the outputs are.
+        nudges = 1e-5 * (self.items[0].x - self.center).norm(dim=2).max() * basis.mT
+        c = (system.g(self.center + nudges) - system.g(self.center - nudges)).mT / (2 * nudges[0].norm())
 
         # Discounting the future gives an unstable or neutral system its Gramians.
         duration = max(float(item.t[-1] - item.t[0]) for item in self.items)

@@ -110,7 +110,7 @@ def _forecast_figure(test: Trajectories, truth: Tensor, order: Order) -> Figure:
             xlabel="t",
             ylabel="Re y",
             title=f"impulse of size {float(sizes[k]):.2g}",
-            xlim=(0, test.t[-1] / 2),
+            xlim=(0, float(test.t[-1]) / 2),
         )
         envelope.set(xlabel="t", ylabel="|y|")
     axes[0, 0].legend()
