@@ -7,6 +7,7 @@ An iteration is the Jacobian's normal equations, their solution, and the trial f
 
 import statistics
 import time
+from itertools import pairwise
 
 import torch
 
@@ -41,7 +42,7 @@ def wake():
             return error(model)
 
         refine(model, error, stamp, iterations=iterations, tolerance=0)
-        return 1e3 * statistics.median(b - a for a, b in zip(stamps[1:], stamps[2:], strict=False))
+        return 1e3 * statistics.median(b - a for a, b in pairwise(stamps[1:]))
 
     print(f"One iteration on the wake model, {len(short.x)} trajectories of {short.steps} steps")
     for stride, name in ((5, "every fifth sample"), (1, "every sample")):

@@ -84,7 +84,7 @@ class GinzburgLandau(System):
 
     def impulse_responses(self, sizes: ArrayLike, dt: float = 0.5, steps: int = 400) -> Trajectories:
         """The trajectories from q = size·b, for each of the complex `sizes` (K,), at `steps` + 1 times."""
-        q = np.outer(sizes, self._tensors[2].numpy())
+        q = np.outer(np.asarray(sizes), self._tensors[2].numpy())
         return simulate(self, np.hstack([q.real, q.imag]), dt, steps, substeps=self.stable_substeps(dt))
 
     @cached_property

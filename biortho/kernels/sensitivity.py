@@ -23,6 +23,25 @@ Arrays = tuple[np.ndarray, ...]
 VALUE, ACTIVE, SLOPE, BEND, RATE = range(5)
 
 
+def table(factors: np.ndarray, weights: np.ndarray, one: int) -> Arrays:
+    """A field from factors (T, 3) and weights (T, entries), plus a zero: BLAS takes no empty matrix."""
+    factors = np.vstack([factors, np.full(3, one)])
+    return factors.astype(np.int64, order="C"), np.pad(weights.T, ((0, 0), (0, 1))).copy(order="C")
+
+
+def lanes_last(values: np.ndarray) -> np.ndarray:
+    """The trajectories go from the first axis to the last. The last one is repeated to fill whole vectors."""
+    lanes = np.arange(-(-len(values) // 8) * 8).clip(max=len(values) - 1)
+    return np.ascontiguousarray(np.moveaxis(values[lanes], 0, -1))
+
+
+def workspace(layers: Arrays, fields: list[Arrays], u: np.ndarray) -> tuple[np.ndarray, Arrays]:
+    """The `tapes` and the `room` that the kernels take."""
+    widths, (inputs, lanes) = layers[0], u.shape[1:]
+    monomials = np.empty((max(len(factors) for factors, _ in fields), lanes))
+    return np.empty((4, 5, widths.sum(), lanes)), (np.ones((4, widths[0] + inputs + 1, lanes)), monomials)
+
+
 @helper
 def _multiply(
     out: np.ndarray, matrix: np.ndarray, row_step: int, column_step: int, vector: np.ndarray
@@ -228,7 +247,10 @@ def forecast(
     tapes: np.ndarray,
     room: Arrays,
 ) -> None:
-    """Integrate from z, with the inputs u at every half step. x[i] gets the state after at[i] steps."""
+    """Integrate from z, with the inputs u at every half step. x[i] gets the state after at[i] steps.
+
+    If it has more rows, the inner levels follow.
+    """
     step = 0
     for sample in range(len(at)):
         while step < at[sample]:

@@ -163,9 +163,9 @@ class _Weighted(System):
 
     def __init__(self, system: System, weights: Weights) -> None:
         root = weights.root.tocoo()
-        places = np.stack([root.row, root.col]).astype(np.int64)
+        places, values = torch.tensor(np.stack([root.row, root.col])).long(), torch.tensor(root.data)
         self._system = system
-        self._root = torch.sparse_coo_tensor(places, root.data, root.shape, check_invariants=True).coalesce()
+        self._root = torch.sparse_coo_tensor(places, values, root.shape, check_invariants=True).coalesce()
 
     def f(self, x: Tensor, u: Tensor | None) -> Tensor:
         return self._system.f(x, u)

@@ -95,21 +95,22 @@ class KernelRollout(Rollout):
     def __init__(self, f: Monomials, states: int, inputs: int) -> None:
         from biortho.kernels import sensitivity  # Loads Numba.
 
-        self._kernels, self._inputs = sensitivity, inputs
-        one = states + inputs
-        self._field, self._slopes = (_table(terms, one) for terms in (f, derivative(f, states, one)))
+        self._kernels, one = sensitivity, states + inputs
+        self._field, self._slopes = (
+            sensitivity.table(*terms, one) for terms in (f, derivative(f, states, one))
+        )
 
     def states(self, chain: Chain, course: Course) -> Tensor:
-        z, u = _lanes_last(chain.layers().encode(course.start)), self._signal(course)
+        z, u = self._lanes_last(chain.layers().encode(course.start)), self._signal(course)
         x = np.empty((len(course.at), chain.widths[0], z.shape[1]))
-        room = self._room(chain, z.shape[1])
+        room = self._kernels.workspace(_layers(chain), [self._field], u)
         self._kernels.forecast(_layers(chain), self._field, z, u, course.step, course.at, x, *room)
         return torch.from_numpy(x).mT[:, : len(course.start)]
 
     def derivatives(self, chain: Chain, course: Course, covectors: Tensor) -> Iterator[Tensor]:
-        z, sensitivity = map(_lanes_last, _encoded(chain, course.start))
+        z, sensitivity = map(self._lanes_last, _encoded(chain, course.start))
         n, lanes, u = chain.widths[0], z.shape[1], self._signal(course)
-        tapes, room = self._room(chain, lanes)
+        tapes, room = self._kernels.workspace(_layers(chain), [self._field, self._slopes], u)
         jacobians = np.empty((4, n, n, lanes))
         flat = jacobians.reshape(4, n * n, lanes)
         spare = np.empty_like(sensitivity), jacobians, flat, np.empty_like(tapes[0]), np.empty_like(z)
@@ -119,19 +120,17 @@ class KernelRollout(Rollout):
         edges = [*range(0, len(course.at), block), len(course.at)]
         for first, last in pairwise(edges):
             done = course.at[first - 1] if first else 0
-            own, out = _lanes_last(covectors[first:last].movedim(1, 0)), rows[: last - first]
+            own, out = self._lanes_last(covectors[first:last].movedim(1, 0)), rows[: last - first]
             path = u[2 * done :], course.step, course.at[first:last] - done
             self._kernels.accumulate(*model, z, sensitivity, *path, own, out, tapes, room, spare)
             yield torch.from_numpy(out).movedim(-1, 1)[:, : len(course.start)]
 
     def _signal(self, course: Course) -> np.ndarray:
         empty = course.start.new_empty(len(course.start), 2 * course.at[-1] + 1, 0)
-        return _lanes_last(empty if course.u is None else course.u)
+        return self._lanes_last(empty if course.u is None else course.u)
 
-    def _room(self, chain: Chain, lanes: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        variables = np.ones((4, chain.widths[0] + self._inputs + 1, lanes))
-        monomials = np.empty((max(len(self._field[0]), len(self._slopes[0])), lanes))
-        return np.empty((4, 5, sum(chain.widths), lanes)), (variables, monomials)
+    def _lanes_last(self, values: Tensor) -> np.ndarray:
+        return self._kernels.lanes_last(values.numpy())
 
 
 @torch.enable_grad()
@@ -144,16 +143,3 @@ def _encoded(chain: Chain, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _layers(chain: Chain) -> tuple[Any, ...]:
     return np.array(chain.widths), chain.weights.numpy(), sigma_of(chain.activation)
-
-
-def _table(terms: Monomials, one: int) -> tuple[np.ndarray, np.ndarray]:
-    """With a term that is zero, since BLAS takes no empty matrix."""
-    factors = np.vstack([terms.factors, np.full(3, one)])
-    return factors.astype(np.int64, order="C"), np.pad(terms.weights.T, ((0, 0), (0, 1))).copy(order="C")
-
-
-def _lanes_last(values: Tensor) -> np.ndarray:
-    """The trajectories go last, and the last one is repeated to fill whole vectors."""
-    count = len(values)
-    lanes = torch.arange(-(-count // 8) * 8).clamp(max=count - 1)
-    return values[lanes].movedim(0, -1).numpy().copy(order="C")

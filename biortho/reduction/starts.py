@@ -95,7 +95,7 @@ class Starts:
         share = _MOST_STATES / sum(len(item.t) for item in self.items)
         random, rows = np.random.default_rng(self.seed), []
         for item, size in zip(self.items, self._sizes, strict=True):
-            later = item.x[0, 1:][random.random(item.steps) < share] - self.center
+            later = item.x[0, 1:][torch.from_numpy(random.random(item.steps) < share)] - self.center
             rows += [(item.x[:, 0] - self.center) / size, later / (size * min(1, share) ** 0.5)]
         return _leading_rows(torch.cat(rows))
 

@@ -68,6 +68,7 @@ class FastROM(ABC):
         self._decoder = np.ascontiguousarray(np.vstack([phi.T, self._bias]))  # takes [y, 1] to x
         self._reach = np.abs(self._decoder).max(1)
         inner = [part.numpy().ravel() for a, b, c in reversed(layers) for part in (a.mT, b, c)]
+        self._inner = [part.numpy().ravel() for layer in layers for part in layer]
         widths = np.array([layer.r for layer in reversed(biorthogonal_layers(model))])
         self._layers = widths, np.concatenate([np.zeros(0), *inner]), sigma_of(activation)
         if not (np.isfinite(self._layers[1]).all() and np.isfinite(self._reach).all()):
@@ -175,12 +176,7 @@ class FastROM(ABC):
         bound = bound or BLOW_UP_FACTOR * np.abs(stages).max(initial=size)
 
         with np.errstate(all="ignore"):
-            z = np.array(
-                [
-                    self._path(z0, float(dt) / substeps, own)[::substeps]
-                    for z0, own in zip(self.encode(start), stages, strict=True)
-                ]
-            )
+            z = self._paths(self.encode(start), float(dt) / substeps, stages, substeps)
             outer = self._outer(z)
             x = outer @ self._decoder
             # Only where this cheap upper bound fails do the states themselves need a look.
@@ -195,6 +191,10 @@ class FastROM(ABC):
 
     # Whether a path that ends in NaN has left a domain, in which it cannot blow up.
     _is_bounded = False
+
+    def _paths(self, z0: np.ndarray, dt: float, u: np.ndarray, stride: int) -> np.ndarray:
+        """The codes (K, N, r) after every `stride` steps."""
+        return np.array([self._path(start, dt, own)[::stride] for start, own in zip(z0, u, strict=True)])
 
     def _path(self, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
         z = np.full((len(u) // 2 + 1, len(z0)), np.nan)

@@ -55,7 +55,8 @@ class SteppedROM(EncoderROM):
             substeps = math.ceil(dt / self.max_step * (1 - 1e-6))
         first = sample_inputs(u, dt, 1 if callable(u) else steps, start)
         fast = self._fast(None if first is None else first.shape[-1])
-        return (fast or super()).forecast(start, dt, steps, u, bound=bound, substeps=substeps)
+        forecast = super().forecast if fast is None else fast.forecast
+        return forecast(start, dt, steps, u, bound=bound, substeps=substeps)
 
     def _fast(self, inputs: int | None) -> TensorROM | None:
         if self._compiled and inputs not in self._by_inputs:

@@ -12,7 +12,7 @@ from biortho.models import LinearProjection, ProjAE, StandAE
 from biortho.reduction import ForecastError, refine
 from biortho.reduction.coordinates import lifted
 from biortho.reduction.probing import as_polynomial
-from biortho.rom import EncoderROM, cobras
+from biortho.rom import EncoderROM, TensorROM, cobras
 from biortho.training import Execution
 
 
@@ -213,3 +213,16 @@ def test_an_interrupted_refinement_resumes_exactly(tmp_path):
     )
     assert resumed.history == whole.history and len(calls) == 4 + 1 + 4
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("make", [network, linear])
+def test_a_tensor_rom_forecasts_many_starts_as_the_encoder_rom_does(make):
+    model, truth = make(), data(Cubic(), 70)
+    starts, u = truth.x[:, 0].clone(), truth.u * torch.linspace(0, 1, 70)[:, None, None]
+    starts[3] = 1e3
+    ours, plain = (
+        rom.forecast(starts, 0.2, 4, u, substeps=2)
+        for rom in (TensorROM(model, Cubic(), inputs=1), EncoderROM(model, Cubic()))
+    )
+    assert ours.blew_up.nonzero().tolist() == [[3]]
+    torch.testing.assert_close((ours.z, ours.x), (plain.z, plain.x), equal_nan=True)
