@@ -1,6 +1,7 @@
 """The biorthogonal manifold for pymanopt."""
 
 import warnings
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +10,9 @@ from numpy.typing import DTypeLike
 from pymanopt.manifolds.manifold import Manifold
 
 from biortho.errors import InputError
+from biortho.manifolds.arrays import column_norms
 from biortho.manifolds.drift import is_near_manifold
-from biortho.manifolds.errors import ShapeError
+from biortho.manifolds.errors import ShapeError, SingularError
 from biortho.manifolds.geodesics import NoGeodesicError, logarithm
 from biortho.manifolds.geometry import Geometry, TangentSpace
 from biortho.manifolds.mass import MassMatrix
@@ -22,6 +24,9 @@ __all__ = ["Biorthogonal"]
 # A solver may return its start, so a start must be as exact as a pair rounded to float32.
 _START_TOLERANCE = 1e-6
 _KEPT_ENTRIES = 2**16
+# Beyond this, ΨᴴΦ = I has lost half of its digits.
+_MOST_OBLIQUE = 1e8
+_HALVINGS = 60
 
 
 class Biorthogonal(Manifold):
@@ -104,7 +109,7 @@ class Biorthogonal(Manifold):
         if self._exact_log:
             try:
                 return self._logarithm(start, end).copy()
-            except NoGeodesicError as error:
+            except (NoGeodesicError, SingularError) as error:
                 warnings.warn(f"{error}. Using the chord instead.", RuntimeWarning, stacklevel=2)
         return self.projection(start, end - start)
 
@@ -141,7 +146,19 @@ class Biorthogonal(Manifold):
         return self._geometry.project_point(self._array(pair))
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        return self._geometry.retract(self._array(point), self._array(tangent_vector))
+        """Π(point + vector), with the vector shortened if the pair would come near a singular one.
+
+        A swarm's stray particles take long steps whatever the cost, and would reach one in the end.
+        """
+        start, step = self._array(point), self._array(tangent_vector)
+        for _ in range(_HALVINGS):
+            with suppress(SingularError):
+                end = self._geometry.retract(start, step)
+                reached = self._obliqueness(end)
+                if reached <= _MOST_OBLIQUE or reached <= 1.01 * self._obliqueness(start):
+                    return end
+            step = step / 2
+        return self._geometry.retract(start, 0 * step)
 
     def exp(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """The end of the geodesic, integrated numerically. Far slower than `retraction`."""
@@ -160,6 +177,10 @@ class Biorthogonal(Manifold):
 
     def zero_vector(self, point: np.ndarray) -> np.ndarray:
         return np.zeros(self._shape, self._dtype)
+
+    def _obliqueness(self, point: np.ndarray) -> float:
+        """The largest ‖φ‖‖ψ‖ of any column, which is one over the cosine of their angle."""
+        return column_norms(self._geometry.weighted(point)).prod(0).max()
 
     def _gaussian(self, shape: tuple[int, ...]) -> np.ndarray:
         real = np.random.standard_normal(shape)

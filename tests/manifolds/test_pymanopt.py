@@ -204,6 +204,14 @@ def test_solvers_without_derivatives_approach_the_optimum(solver, exact, iterati
     assert_allclose(result.point[1].T @ result.point[0], [[1]], atol=1e-12)
 
 
+def test_no_run_of_long_steps_reaches_a_singular_pair():
+    manifold = Biorthogonal(3, 1)
+    point = manifold.random_point()
+    for _ in range(100):
+        point = manifold.retraction(point, 3 * np.linalg.norm(point) * manifold.random_tangent_vector(point))
+        assert_allclose(point[1].T @ point[0], [[1]], atol=1e-6)
+
+
 def test_the_mean_of_two_far_points_halves_their_distance(manifold):
     first = manifold.random_point()
     second = manifold.exp(first, manifold.random_tangent_vector(first))

@@ -98,6 +98,15 @@ def test_swapping_keeps_the_weight_in_its_optimizer_and_its_metric(load):
     assert_trains_on_manifold(layer, optimizer)
 
 
+def test_swapping_works_after_a_compiled_step():
+    layer = BiorthogonalLinear(6, 2)
+    optimizer = RiemannianAdam(layer.parameters(), lr=0.05)
+    train(layer, optimizer)
+    with conversion_flag("swap"):
+        layer.double()
+    assert_trains_on_manifold(layer, optimizer)
+
+
 def test_overwriting_gives_a_new_weight_on_the_manifold():
     with conversion_flag("overwrite"):
         layer = BiorthogonalLinear(6, 2).double()
