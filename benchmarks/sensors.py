@@ -30,6 +30,8 @@ from biortho.training import Execution
 
 FILES = ("burgers_shock.mat", "NLS.mat", "vonKarman_a.dat", "data_driven_heat.h5")
 LATENT, NOISE, COUNTS, ENCODER_COUNTS = 2, 0.01, (4, 8, 16), (8, 16)
+# Noise limits the encoders long before the dense model does, so a third of its usual steps will do.
+DENSE_EFFORT = 1 / 3
 MODES = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
 # Multiples of the true noise that python-sensors is told. None is its unregularized reconstruction.
 TOLD = (None, 0.3, 1, 3, 10)
@@ -86,7 +88,7 @@ def encoder_errors(task, study, noise, execution):
     """For each count: the R₁,₂, Q-DEIM and secant encoders, and the posterior estimate from R₁,₂'s rows."""
     for count in (count for count in ENCODER_COUNTS if count < task.widths[0]):
         narrow = replace(task, widths=narrowed(task.widths, count))
-        dense = dense_model(narrow, Settings(count, "retraction", 1.0, 0, "muon"), execution)
+        dense = dense_model(narrow, Settings(count, "retraction", DENSE_EFFORT, 0, "muon"), execution)
         shared, lift = scaled_problem(narrow, dense, np.full(task.widths[0], noise))
         problem = shared.problem.loss, shared.problem.training, shared.problem.validation
         results = [
@@ -111,7 +113,7 @@ def main():
 
     sensors, encoders = [], []
     for name, data in sets.items():
-        task, noise = prepare(data, LATENT), NOISE * np.sqrt(np.mean(data**2))
+        task, noise = prepare(data, LATENT, optimizer="muon"), NOISE * np.sqrt(np.mean(data**2))
         model = biortho.fit(data, LATENT, execution=execution).model
         study = NoisyStudy(task, model, Placing(np.full(data.shape[1], noise)), "auto", 0)
         sensors.append(list(sensor_errors(task, model, study, noise)))

@@ -1,7 +1,6 @@
 """`biortho sparse`: sparse encoders by the R₁,₂ penalty and sensors for noisy readings, against rivals."""
 
 import argparse
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from biortho.cli.study_options import (
     refuse_without_file,
 )
 from biortho.errors import InputError
+from biortho.experiments.output import OutputFolder
 
 HELP = "find the few state entries worth reading, for a snapshot file or for Burgers' equation"
 _GRID = 8192
@@ -68,8 +68,7 @@ def run(args: argparse.Namespace) -> None:
         if not is_first_process():
             return
         study.execution = replace(study.execution, distribute=None)
-        optimizer = args.optimizer or ("adam" if _begun_in_format_1(study.execution.checkpoints) else "muon")
-        settings = Settings(args.rows, args.method, args.effort, args.seed, optimizer)
+        settings = Settings(args.rows, args.method, args.effort, args.seed, _optimizer(args))
         if args.file is None:
             on_burgers.run(args.grid or _GRID, args.latent, args.widths, settings, study)
             return
@@ -86,14 +85,10 @@ def run(args: argparse.Namespace) -> None:
         )
 
 
-def _begun_in_format_1(checkpoints: Path | str | None) -> bool:
-    """Such a study had only Adam, and all its models must train alike."""
-    from biortho import container
-
-    for file in Path(checkpoints).glob("*.safetensors") if checkpoints else ():
-        with suppress(InputError):
-            return bool(container.read(file, "checkpoint", 1))
-    return False
+def _optimizer(args: argparse.Namespace) -> str:
+    """A study whose stored settings lack the option was begun with Adam, and goes on with it."""
+    stored = OutputFolder(args.out, {}).stored_settings() if args.resume else {}
+    return args.optimizer or ("adam" if stored and "optimizer" not in stored else "muon")
 
 
 def _check_options(args: argparse.Namespace) -> None:

@@ -40,7 +40,7 @@ def run(
 ) -> None:
     """`options` are those of `prepare`."""
     placing = placing or Placing()
-    task = prepare(snapshots, **options)
+    task = prepare(snapshots, **options, optimizer=settings.optimizer)
     probes = placing.checked_rows(task.widths[0], settings.rows)
     outer = task.widths[1]
     if not task.widths_stated:
@@ -116,10 +116,9 @@ def _of_entries(task: Task) -> Task:
 
 def dense_model(task: Task, settings: Settings, execution: Execution) -> ProjAE:
     """What `fit` finds, as a model of the scaled states."""
-    optimizer = "adam" if settings.optimizer == "adam" else plan.choose_recipe().optimizer
-    steps = settings.scaled(plan.choose_recipe(optimizer)).steps
+    steps = settings.scaled(plan.choose_recipe(settings.optimizer)).steps
     defaults: dict[str, Any] = {
-        "optimizer": optimizer,
+        "optimizer": settings.optimizer,
         "count": MEMBERS,
         "rate": None,
         "batch_size": None,
