@@ -30,7 +30,7 @@ def describe(
     methods = {OURS: _forecaster(result.validated, task.dt), BASELINE: _dmd(task, result.training)}
     states = [item.x[0].numpy() for item in task.trajectories]
     mean = sum(x.sum(0) for x in states) / sum(map(len, states))
-    entries = np.argsort(-states[0].var(0), kind="stable")[:_SHOWN_ENTRIES]
+    entries = np.argsort(-result.held_out[0].x[0].numpy().var(0), kind="stable")[:_SHOWN_ENTRIES]
     outcomes = [_outcome(task, item, methods, mean, entries) for item in result.held_out]
     errors = {method: float(np.mean([own.error(method) for own in outcomes])) for method in methods}
 
@@ -52,7 +52,8 @@ def describe(
         "data. They did choose its kind. The baseline projects on the leading POD modes, and fits a linear "
         "map from each snapshot to the next: dynamic mode decomposition (DMD)."
     )
-    labels = [task.layout.label(entry) if task.layout else f"entry {entry}" for entry in entries]
+    labels = [task.layout.label(entry) if task.layout else f"[{entry}]" for entry in entries]
+    labels = ["state" * label.startswith("[") + label for label in labels]
     page.figure(*learned_figures.forecasts(outcomes, labels))
     page.figure(*learned_figures.errors(outcomes))
 

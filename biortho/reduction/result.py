@@ -14,6 +14,7 @@ class Candidate:
     Attributes:
         training_error, validation_error: the mean over trajectories of Σ‖y − ŷ‖² / Σ‖y‖², for forecasts ŷ
             from the first state. Infinite after a blow-up, and NaN for a candidate that could not be made.
+            Without a system, later starts count too, and y is the state less the model's centre.
         iterations: the Levenberg-Marquardt iterations behind it.
         note: why it was left out or rejected, if it was.
     """

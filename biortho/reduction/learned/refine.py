@@ -37,13 +37,15 @@ class Refiner:
     def __init__(self, series: Series, caution: float = 1.0) -> None:
         self.series, self.caution, self.iterations = series, caution, 0
 
-    def through(self, model: Model, stages: list[Windows], iterations: int, tolerance: float) -> Model:
-        """Begin with the longest windows that the model can follow.
+    def through(
+        self, model: Model, stages: list[Windows], iterations: int, tolerance: float, warm: bool = True
+    ) -> Model:
+        """A `warm` model, which has been trained before, begins with the longest windows that it can follow.
 
         The last stage takes up to `iterations`, and stops once two in a row gain less than `tolerance`.
         """
         model = self._with_step(model, stages[0])
-        followed = (k for k in range(len(stages) - 1, 0, -1) if self._follows(model, stages[k]))
+        followed = (k for k in range(len(stages) - 1, 0, -1) if warm and self._follows(model, stages[k]))
         for windows in stages[next(followed, 0) : -1]:
             model = self.on(model, windows, iterations // 3, 5 * tolerance)
         return self.on(model, stages[-1], iterations, tolerance)

@@ -21,7 +21,7 @@ _MOST_TRAINED_MONOMIALS, _MOST_DECODER_MONOMIALS = 100, 170
 _MOST_UNITS = 24
 _ROWS, _FINAL_ROWS = 2000, 5000  # Samples at which a set of windows is compared with the data.
 _ITERATIONS, _TOLERANCE = 24, 0.01
-_CLEAR_GAIN = 0.9
+_CLEAR_GAIN, _GOOD = 0.9, 1e-3
 _EXACT = 1e-10  # Among scores below this, the earliest and simplest candidate wins.
 _CAUTION = 300.0
 
@@ -65,6 +65,7 @@ class Search:
         self._stages = windows.growing(series, training, _ROWS, self._generator)
         self._whole = windows.whole(series, training, 2 * _ROWS, self._generator)
         self._held = windows.whole(series, validation, 2 * _ROWS, self._generator)
+        self._encoders = starts.encoders(series, training, latent)
         self._horizon = max(map(len, training + validation))
         self._largest = self._decoder(16, _MOST_DECODER_MONOMIALS)
 
@@ -72,40 +73,64 @@ class Search:
         """Try the candidates, and return the best of those that are stable."""
         degrees = self._degrees()
         first = max(degree for degree in degrees if degree <= 3)
-        lines = []
-        for name, psi in starts.encoders(self.series, self.training, self.latent).items():
-            models = (self._regressed(psi, degree) for degree in sorted({1, first}))
-            lines.append([self._try(model, f", from {name}") for model in models])
-        linear, last = (min((line[k] for line in lines), key=_score) for k in (0, -1))
+        lines = {
+            name: [self._try_regression(name, degree) for degree in sorted({1, first})]
+            for name in self._encoders
+        }
+        linear = min((line[0] for line in lines.values()), key=_score)
+        encoder = min(lines, key=lambda name: lines[name][-1].score)
+        last = lines[encoder][-1]
         if not linear.accepted:
             self._judge(starts.damped(linear.model, self._horizon * self.series.dt), "linear, damped")
         if first > 1 and linear.score < 3 * last.score:
             last = min(last, self._try(self._of_degree(linear.model, first), ", from linear"), key=_score)
         if first == 3:
             self._try(self._of_degree(last.model, 2))
-        misses = 0
-        for degree in degrees[degrees.index(first) + 1 :]:
-            if (best := min(map(_score, self.trials))) == _EXACT:
-                break
-            trial = self._try(self._of_degree(last.model, degree))
-            learns = trial.candidate.training_error < last.candidate.training_error / 2
-            misses = 0 if learns or trial.score < _CLEAR_GAIN * best else misses + 1
-            last = min(trial, last, key=lambda t: t.candidate.training_error)
-            if misses == 2 or not (trial.accepted or self.latent < 3):  # Higher ones would blow up too.
-                break
+        self._raise_degree(last, encoder, degrees[degrees.index(first) + 1 :])
         leader = min(self.trials, key=_score)
         if not leader.accepted and leader.model.field.monomials.degree > 1:
-            close = (t for t in self.trials if t.score < 1.3 * leader.score and not t.accepted)
+            close = (t for t in self.trials if t.score <= 1.3 * leader.score and not t.accepted)
             self._try(min(close, key=lambda t: t.model.field.outer.size).model, ", penalized more", _CAUTION)
         if "network" in self.kinds:
-            units = min(8 * self.latent, _MOST_UNITS)
-            network = starts.as_network(self.series, self.training, leader.model, units, self._generator)
-            decoder = max(network.decoder, self._decoder(3), key=len)
-            network = replace(network, decoder=decoder)
-            errors = self._try(network).candidate
-            if errors.validation_error > 2.5 * errors.training_error and len(self.training) > 1:
-                self._try(network, ", penalized more", _CAUTION)
+            self._try_network(leader.model)
         return self.best()
+
+    def _raise_degree(self, last: Trial, encoder: str, degrees: list[int]) -> None:
+        """Each degree continues from the one before, until that stops paying."""
+        misses = 0
+        for degree in degrees:
+            if (best := min(map(_score, self.trials))) == _EXACT:
+                return
+            trial = self._try(self._of_degree(last.model, degree))
+            # Too low a degree bends the encoder to make up for it, and higher ones may not get it back.
+            if trial.score > max(best / 2, _GOOD):
+                trial = min(trial, self._try_regression(encoder, degree), key=_score)
+            learns = trial.candidate.training_error < last.candidate.training_error / 2
+            misses = 0 if learns or trial.score < _CLEAR_GAIN * best else misses + 1
+            # In a plane, high degrees are cheap and seldom blow up, so a poor model is reason to go on.
+            if (
+                (misses >= 2 and best < 10 * _GOOD)
+                if self.latent < 3
+                else (misses == 2 or not trial.accepted)
+            ):
+                return
+            last = trial if learns else min(trial, last, key=_score)
+
+    def _try_regression(self, encoder: str, degree: int) -> Trial:
+        psi, decoder = self._encoders[encoder], self._decoder(degree + 1)
+        return self._try(
+            starts.regressed(self.series, self.training, psi, degree, decoder),
+            f", from {encoder}",
+            warm=False,
+        )
+
+    def _try_network(self, model: Model) -> None:
+        units = min(8 * self.latent, _MOST_UNITS)
+        network = starts.as_network(self.series, self.training, model, units, self._generator)
+        network = replace(network, decoder=max(network.decoder, self._decoder(3), key=len))
+        errors = self._try(network).candidate
+        if errors.validation_error > 2.5 * errors.training_error and len(self.training) > 1:
+            self._try(network, ", penalized more", _CAUTION)
 
     def best(self) -> Trial:
         """The stable candidate with the least score, among the kinds that were asked for."""
@@ -143,10 +168,10 @@ class Search:
                 return model, fitted[-1]
         return None
 
-    def _try(self, model: Model, remark: str = "", caution: float = 1.0) -> Trial:
+    def _try(self, model: Model, remark: str = "", caution: float = 1.0, warm: bool = True) -> Trial:
         name, refiner = model.field.name + remark, Refiner(self.series, caution)
         self._announce(name)
-        return self._judge(refiner.through(model, self._stages, _ITERATIONS, _TOLERANCE), name, refiner)
+        return self._judge(refiner.through(model, self._stages, _ITERATIONS, _TOLERANCE, warm), name, refiner)
 
     def _judge(self, model: Model, name: str, refiner: Refiner | None = None) -> Trial:
         series, largest = self.series, self._largest
@@ -179,9 +204,6 @@ class Search:
         while monomials.degree > 1 and len(monomials) > most:
             monomials = replace(monomials, degree=monomials.degree - 1)
         return monomials
-
-    def _regressed(self, psi: np.ndarray, degree: int) -> Model:
-        return starts.regressed(self.series, self.training, psi, degree, self._decoder(degree + 1))
 
     def _of_degree(self, model: Model, degree: int) -> Model:
         return starts.of_degree(model, degree, self._decoder(degree + 1))
