@@ -76,7 +76,9 @@ def phase_portrait(rom: LearnedROM, items: Sequence[Trajectories]) -> tuple[Figu
     axes.set(xlabel="$z_1$", ylabel="$z_2$" if paths[0].shape[1] > 1 else "$dz_1/dt$")
     caption = "The codes of the data under the saved model. Dots mark the first snapshots."
     if paths[0].shape[1] == 2 and not rom.input_size:
-        grid = np.meshgrid(*(np.linspace(*limits, _GRID) for limits in (axes.get_xlim(), axes.get_ylim())))
+        grid = np.meshgrid(
+            *(np.linspace(low, high, _GRID) for low, high in (axes.get_xlim(), axes.get_ylim()))
+        )
         z = np.stack(grid, axis=-1).reshape(-1, 2)
         velocity = np.where(rom.region.holds(z)[:, None], rom.rhs(z, q=first.q).numpy(), np.nan)
         axes.streamplot(

@@ -29,7 +29,7 @@ def describe(
     assert result.validated is not None
     methods = {OURS: _forecaster(result.validated, task.dt), BASELINE: _dmd(task, result.training)}
     states = [item.x[0].numpy() for item in task.trajectories]
-    mean = sum(x.sum(0) for x in states) / sum(map(len, states))
+    mean = np.sum([x.sum(0) for x in states], axis=0) / sum(map(len, states))
     entries = np.argsort(-result.held_out[0].x[0].numpy().var(0), kind="stable")[:_SHOWN_ENTRIES]
     outcomes = [_outcome(task, item, methods, mean, entries) for item in result.held_out]
     errors = {method: float(np.mean([own.error(method) for own in outcomes])) for method in methods}

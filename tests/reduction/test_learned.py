@@ -102,6 +102,12 @@ def test_noise_that_hides_the_starts_does_not_bias_the_model():
     assert [len(item.t) for item in result.held_out] in ([260], [300], [190])
 
 
+def test_pure_noise_is_not_called_a_success():
+    result = reduce(np.random.default_rng(0).standard_normal((60, 4)))
+    assert result.chosen.validation_error > 0.5
+    assert "forecasts are poor" in str(result)
+
+
 def test_inputs_and_parameters(driven):
     result, (x, u, q) = driven
     assert error(result.rom, x, 0.1, u=u, q=q) < 0.01

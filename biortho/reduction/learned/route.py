@@ -91,20 +91,23 @@ def _in_units(series: Series, spans: Spans, model: Model, decoder: Decoder, task
         q_scale=units.drive_scale[inputs:],
     )
     projection.layout = task.layout
-    z = series.leading[rows] @ model.psi
-    some = slice(None, None, 1 + len(rows) // 5000)
-    picks = np.r_[rows[some], [span.start for span in spans]]
-    codes = np.hstack([series.leading[picks] @ model.psi, series.q(picks)])
-    misses = (series.y[picks] - decoder.monomials(codes) @ decoder.coefficients) @ np.linalg.qr(
-        units.modes.T, "r"
-    ).T
-    beyond = series.beyond[picks] * np.square(units.modes[0]).sum()
-    drives = series.drive[2 * rows] * units.drive_scale + units.drive_center
-    region = Region.around(
-        z, drives, np.sqrt(np.square(misses).sum(1) + beyond), np.linalg.norm(units.modes[0])
+    z, drives = (
+        series.leading[rows] @ model.psi,
+        series.drive[2 * rows] * units.drive_scale + units.drive_center,
     )
+    size = float(np.linalg.norm(units.modes[0]))
+    region = Region.around(z, drives, _misses(series, spans, model, decoder), size)
     field = model.field.in_units(task.dt / series.dt, units.drive_scale)
     return LearnedROM(projection, field, units.drive_center, region, task.dt)
+
+
+def _misses(series: Series, spans: Spans, model: Model, decoder: Decoder) -> np.ndarray:
+    """Distances from their projections, in the data's units, of the first snapshots and of many others."""
+    rows, gram = rows_of(spans), series.units.modes @ series.units.modes.T
+    rows = np.r_[rows[:: 1 + len(rows) // 5000], [span.start for span in spans]]
+    codes = np.hstack([series.leading[rows] @ model.psi, series.q(rows)])
+    misses = series.y[rows] - decoder.monomials(codes) @ decoder.coefficients
+    return np.sqrt(np.sum(misses @ gram * misses, axis=1) + series.beyond[rows] * gram[0, 0])
 
 
 def _part(items: list[Trajectories], spans: Spans, span: range) -> Trajectories:

@@ -89,7 +89,7 @@ def to_series(
             miss = x[block] - mean - y[-1] @ modes
             beyond.append(np.square(miss).sum(1) if weights is None else weights.squared_norms(miss))
     coordinates, own = np.concatenate(y), spans[:known]
-    runs = [coordinates[span.start : span.stop, : min(rank, 8 + 4 * latent)] for span in own]
+    runs = [coordinates[span.start : span.stop, : min(rank, 8 + 4 * latent, 20 + latent)] for span in own]
     noise = _noise(runs)
     encoded = max(latent, int(np.sum(np.concatenate(runs).std(0) > 1.5 * noise.min())))
     dt = _pace([run[:, :encoded] for run in runs], noise[:encoded])

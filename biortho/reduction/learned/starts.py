@@ -24,7 +24,8 @@ def encoders(series: Series, spans: Spans, latent: int) -> dict[str, np.ndarray]
     y = series.leading
     rows, later, weights = _pairs(series, spans, max(1, round(series.period / 8)))
     weights = np.minimum(weights, 1 / _LEAST_MOTION)
-    futures, lag = [], 1
+    futures: list[np.ndarray] = []
+    lag = 1
     while lag < max(map(len, spans)) / 2 or not futures:
         now, then, relative = _pairs(series, spans, lag)
         past = np.c_[np.ones(len(now)), y[now]] * relative[:, None] / np.sqrt(len(now))

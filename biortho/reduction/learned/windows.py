@@ -16,7 +16,7 @@ _MOST_STARTS = 10
 _MANY_TRAJECTORIES = 16
 _FIRST_START = 2.0  # With many trajectories, its weight beside that of all starts together.
 _CLEAR = 10.0  # A start this many times the noise from the origin has a phase worth forecasting.
-_LEAST_SIZE = 1e-3
+_LEAST_SIZE, _LARGEST_FLOOR = 1e-3, 0.2  # Bounds on the size below which errors stop being relative.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def sizes(series: Series, span: range, begin: np.ndarray, end: np.ndarray) -> np
     Growth from an equilibrium thus counts in relative terms, and a decayed tail in absolute ones.
     """
     energy = np.r_[0, np.cumsum(np.square(series.y[span]).sum(1) + series.beyond[span])]
-    floor = _LEAST_SIZE**2 + _CLEAR**2 * series.noise.max() ** 2
+    floor = _LEAST_SIZE**2 + min(_CLEAR * series.noise.max(), _LARGEST_FLOOR) ** 2
     return np.maximum((energy[end] - energy[begin]) / (end - begin), energy[end] / end) + floor
 
 
