@@ -1,6 +1,7 @@
 """Time one Adam step on one pair (Φ, Ψ), against two baselines in the same run.
 
     python benchmarks/adam_step.py              # ratios at four sizes
+    python benchmarks/adam_step.py --rules      # entrywise Adam and Muon, against their overparam step
     python benchmarks/adam_step.py --scaling    # time and memory up to n = 1,000,000
 
 "textbook" is geoopt's RiemannianAdam on the class in textbook.py. "overparam" is Π, its backward pass and
@@ -23,7 +24,7 @@ import torch
 from textbook import TextbookBiorthogonal
 
 from biortho.manifolds import Biorthogonal
-from biortho.optim import RiemannianAdam
+from biortho.optim import RiemannianAdam, RiemannianMuon
 
 SIZES = [(3, 3), (256, 16), (4096, 32), (100_000, 32)]
 
@@ -48,9 +49,9 @@ def riemannian_step(optimizer_class, manifold, start, gradients):
     return step
 
 
-def overparametrized_step(start, gradients):
+def overparametrized_step(start, gradients, optimizer_class=torch.optim.Adam):
     phi, psi = (torch.nn.Parameter(half.clone()) for half in start)
-    optimizer, stream = torch.optim.Adam([phi, psi]), itertools.cycle(gradients)
+    optimizer, stream = optimizer_class([phi, psi]), itertools.cycle(gradients)
 
     def step():
         phi.grad = psi.grad = None
@@ -60,7 +61,7 @@ def overparametrized_step(start, gradients):
     return step
 
 
-def seconds_per_call(steps, clock, rounds=9, seconds=0.1):
+def seconds_per_call(steps, clock, rounds=9, seconds=0.05):
     """The median over rounds. The methods take turns, so a slow spell of the machine hits them all."""
     times = {name: [] for name in steps}
     for _ in range(rounds):
@@ -87,6 +88,22 @@ def compare(adam, dtype, clock):
         ours, textbook, overparam = (1e6 * value for value in seconds_per_call(steps, clock).values())
         times = f"{ours:,.0f} | {textbook:,.0f} | {overparam:,.0f}"
         print(f"| ({n}, {r}) | {times} | {textbook / ours:.1f} | {overparam / ours:.1f} |")
+
+
+def rules(adam, dtype, clock):
+    """Over-parametrized Muon is the faster of torch's, in bfloat16, and ours in the pair's own type."""
+    print("| (n, r) | Adam, µs | overparam / Adam | Muon, µs | overparam / Muon |\n|---|---|---|---|---|")
+    entrywise, wide = (
+        partial(RiemannianAdam, second_moment="entrywise"),
+        partial(RiemannianMuon, bfloat16=False),
+    )
+    for n, r in SIZES[1:]:
+        data = problem(n, r, dtype)
+        steps = [riemannian_step(kind, Biorthogonal(), *data) for kind in (entrywise, RiemannianMuon)]
+        steps += [overparametrized_step(*data, kind) for kind in (torch.optim.Adam, torch.optim.Muon, wide)]
+        by_adam, by_muon, free_adam, *free_muon = seconds_per_call(dict(enumerate(steps)), clock).values()
+        cells = ((by_adam, free_adam), (by_muon, min(free_muon)))
+        print(f"| ({n}, {r}) | " + " | ".join(f"{1e6 * a:,.0f} | {b / a:.1f}" for a, b in cells) + " |")
 
 
 def peak_bytes():
@@ -121,6 +138,7 @@ def scaling(adam, dtype, clock, r=32):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--scaling", action="store_true", help="measure growth with n instead")
+    parser.add_argument("--rules", action="store_true", help="measure entrywise Adam and Muon instead")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
     parser.add_argument("--second-moment", choices=["scalar", "entrywise"])
     parser.add_argument("--threads", type=int, default=1)
@@ -128,6 +146,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     print(f"{args.dtype}, {args.threads} thread(s), torch {torch.__version__}\n")
-    run = scaling if args.scaling else compare
+    run = scaling if args.scaling else rules if args.rules else compare
     adam = partial(RiemannianAdam, second_moment=args.second_moment) if args.second_moment else RiemannianAdam
     run(adam, getattr(torch, args.dtype), time.process_time if args.cpu_time else time.perf_counter)
