@@ -23,11 +23,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from biortho.training.backend import choose_engine  # The path that every release has.
 
 from biortho.dynamics import VortexShedding, vortex_data
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss, Samples, overparam_penalty
 from biortho.training import Execution, Member, Recipe, train_ensemble
-from biortho.training.backend import choose_engine  # The path that every release has.
 from biortho.training.ensemble import make_problem
 from biortho.training.schedule import Schedule
 

@@ -20,6 +20,7 @@ from biortho.kernels.matrices import (
 from biortho.kernels.operations import operation
 from biortho.kernels.products import add_product, copy_from_view, multiply
 from biortho.kernels.program import Cell, Number, repeated, when
+from biortho.kernels.simd import Matrix, lanes, load, spread, total
 from biortho.kernels.sweeps import Sweep
 
 STEP_LIMIT = 0.75
@@ -89,9 +90,7 @@ class Retraction:
         for rows in self._sweep:
             prepare(rows)
             self._add_overlap(rows, scale)
-        combine(self._work[0], 1.0, self._overlap, -1.0, self._unit)
-        dot(self.far, self._work[0], self._work[0], 1.0, 0.0)
-        _judge_step(self.far, self.length, scale)
+        _judge_step(self.far, self.length, self._overlap, self._unit, scale)
 
     def shorten(self) -> None:
         """As `geometry.shortened`. Squaring a shifted matrix again and again finds its top eigenvector."""
@@ -130,9 +129,12 @@ class Retraction:
 
 
 @operation
-def _judge_step(far: Cell, length: Cell, scale: float) -> None:
-    """On entry `far` holds ‖ΨᵀΦ − I‖² at the step's end."""
-    far[0], length[0] = not far[0] < SURELY_SHORT * SURELY_SHORT, scale
+def _judge_step(far: Cell, length: Cell, overlap: Matrix, unit: Matrix, scale: float) -> None:
+    squares = spread(unit, 0.0)
+    for k in range(0, unit.rows * unit.pitch, lanes(unit)):
+        defect = load(overlap, k) - load(unit, k)
+        squares += defect * defect
+    far[0], length[0] = not total(squares) < SURELY_SHORT * SURELY_SHORT, scale
 
 
 @operation

@@ -9,7 +9,7 @@ from biortho.kernels.products import add_product, multiply
 from biortho.kernels.program import Cell, Number, when
 from biortho.kernels.rules import Adam, Muon, adam, inverse_roots, muon_momentum
 from biortho.kernels.sweeps import Sweep
-from biortho.kernels.sylvester import Sylvester
+from biortho.kernels.sylvester import sylvester_solver
 
 # How far ‖g‖² − ‖normal part of g‖² may amplify rounding, by bytes per number: to 3e-4 and to 1e-11.
 _CANCELLATION = {4: 2.5e3, 8: 4.5e4}
@@ -24,7 +24,7 @@ class PairStep:
     def __init__(self, x: np.ndarray, g: np.ndarray, m: np.ndarray, spaces: Subspaces | None = None) -> None:
         self._x, self._g, self._m, self._spaces = x, g, m, spaces or Subspaces()
         self._sweep, r = Sweep(x[0]), x.shape[2]
-        self.retraction, self.sylvester = Retraction(x, self._sweep), Sylvester(r, x.dtype)
+        self.retraction, self.sylvester = Retraction(x, self._sweep), sylvester_solver(r, x.dtype)
         # The multipliers of the normal parts of g and of m, and one to spare.
         self._of_g, self._of_m, self._multiplier = (zeros((2, r, r), x.dtype) for _ in range(3))
         self._normals = self._like_pair() if self._spaces.restrict else x[::-1]

@@ -26,7 +26,8 @@ class Parameter:
 
     @classmethod
     def of(cls, kind: Any, shape: tuple[int, int, int], dtype: Any) -> "Parameter":
-        return cls(kind, *(zeros(shape, dtype) for _ in range(4)))
+        value, gradient, mean, square = (zeros(shape, dtype) for _ in range(4))
+        return cls(kind, value, gradient, mean, square)
 
 
 class Penalties(Protocol):

@@ -174,7 +174,12 @@ def load(typing: Any, matrix: Any, offset: Any, end: Any = None) -> Any:
         kind = context.get_value_type(signature.return_type)
         result = variable(builder, kind(None))
         _access(
-            builder, *values, kind, lambda at, count: builder.store(read(builder, at, kind, count), result)
+            builder,
+            values[0],
+            values[1],
+            values[2],
+            kind,
+            lambda at, count: builder.store(read(builder, at, kind, count), result),
         )
         return builder.load(result)
 
@@ -187,7 +192,9 @@ def store(typing: Any, matrix: Any, offset: Any, value: Any, end: Any = None) ->
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _widened(context, builder, values[2], value, vector_of(matrix))
-        _access(builder, *values[:2], values[3], vector.type, lambda at, n: write(builder, at, vector, n))
+        _access(
+            builder, values[0], values[1], values[3], vector.type, lambda at, n: write(builder, at, vector, n)
+        )
 
     return types.void(matrix, types.int64, value, end or types.none), build
 

@@ -1,28 +1,55 @@
-"""PA + AQ = C for positive definite P and Q, by Smith's doubling, which needs products alone.
+"""PA + AQ = C for positive definite P and Q, without an eigendecomposition.
 
-With U = (P + s)⁻¹(s − P) and V likewise from Q, A = Σₖ Uᵏ 2s(P + s)⁻¹C(Q + s)⁻¹ Vᵏ for any shift s > 0.
+A solver is used in three steps: fill `grams` with P and Q, `factorize`, and `solve` as often as needed.
+Its `condition` is then an estimate of the equation's condition number.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from biortho.kernels.matrices import combine, copy, identity, invert, stacked, zeros
+from biortho.kernels.matrices import clear, combine, copy, dot, identity, invert, stacked, zeros
 from biortho.kernels.operations import operation
 from biortho.kernels.products import add_product, multiply
 from biortho.kernels.program import Cell, until_zero, when
-from biortho.kernels.simd import Matrix, lanes, load, spread, total
+from biortho.kernels.simd import Matrix, lanes, load, spread, store, total
 
 
-class Sylvester:
-    """Fill `grams` with P and Q, `factorize`, and `solve` as often as needed."""
+def sylvester_solver(r: int, dtype: np.dtype) -> "Kronecker | Smith":
+    return Kronecker(r, dtype) if r <= 3 else Smith(r, dtype)
+
+
+class Kronecker:
+    """The equation as r² linear equations, which is the quickest way for the smallest r."""
+
+    def __init__(self, r: int, dtype: np.dtype) -> None:
+        self.grams, self._inverse = zeros((2, r, r), dtype), zeros((r * r, r * r), dtype)
+        self.condition, self._mean = Cell(), Cell()
+
+    def factorize(self) -> None:
+        clear(self._inverse)
+        _kronecker_sum(self._inverse, self._mean, self.grams[0], self.grams[1])
+        unit = identity(len(self._inverse), self._inverse.dtype)
+        invert(self._inverse, unit)
+        dot(self.condition, self._inverse, unit, self._mean, 0.0)
+
+    def solve(self, sides: Sequence[np.ndarray]) -> None:
+        """Replace each C by its A."""
+        for side in sides:
+            _apply_inverse(side, self._inverse, zeros(self._inverse.shape[1:], side.dtype)[None])
+
+
+class Smith:
+    """Smith's doubling, which needs products alone.
+
+    With U = (P + s)⁻¹(s − P) and V likewise from Q, A = Σₖ Uᵏ 2s(P + s)⁻¹C(Q + s)⁻¹ Vᵏ for any shift s > 0.
+    """
 
     def __init__(self, r: int, dtype: np.dtype) -> None:
         self.grams, self._powers, self._work, self._units = (zeros((2, r, r), dtype) for _ in range(4))
         self._units[:] = identity(r, dtype)
         self._rounding = float(np.finfo(dtype).eps)
         self._weight, self._reach, self._terms, self._more = Cell(), Cell(), Cell(), Cell()
-        # An estimate of the condition number, from the last solution.
         self.condition = Cell()
 
     def factorize(self) -> None:
@@ -50,6 +77,34 @@ class Sylvester:
                 for power, work in zip(self._powers, self._work, strict=True):
                     multiply(work, power, power)
                 copy(powers, stacked(self._work))
+
+
+@operation
+def _kronecker_sum(out: Matrix, mean: Cell, p: Matrix, q: Matrix) -> None:
+    """Add P ⊗ I + I ⊗ Q to `out`. `mean` is the mean of its eigenvalues."""
+    r, trace = p.rows, 0.0
+    for i in range(r):
+        trace += p.data[i * p.pitch + i] + q.data[i * q.pitch + i]
+        for j in range(r):
+            row = (i * r + j) * out.pitch
+            for k in range(r):
+                out.data[row + k * r + j] += p.data[i * p.pitch + k]
+                out.data[row + i * r + k] += q.data[j * q.pitch + k]
+    mean[0] = trace / r
+
+
+@operation
+def _apply_inverse(side: Matrix, inverse: Matrix, flat: Matrix) -> None:
+    r = side.rows
+    for column in range(0, inverse.columns, lanes(side)):
+        sums = spread(side, 0.0)
+        for i in range(r):
+            for j in range(r):
+                sums += side.data[i * side.pitch + j] * load(inverse, (i * r + j) * inverse.pitch + column)
+        store(flat, column, sums)
+    for i in range(r):
+        for j in range(r):
+            side.data[i * side.pitch + j] = flat.data[i * r + j]
 
 
 @operation

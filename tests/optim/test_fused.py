@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from biortho.kernels.matrices import zeros
 from biortho.kernels.program import Program
-from biortho.kernels.sylvester import Sylvester
+from biortho.kernels.sylvester import sylvester_solver
 from biortho.manifolds import Biorthogonal
 from biortho.optim import RiemannianAdam, RiemannianMuon
 from biortho.optim.fused import prepare_fused
@@ -107,10 +107,11 @@ def test_ill_conditioned_pairs_keep_their_accuracy(condition, dtype):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
-def test_smiths_doubling_agrees_with_scipy(scale):
-    first, second, rhs = np.random.default_rng(0).standard_normal((3, 7, 7))
-    p, q = scale * (first @ first.T + np.eye(7)), second @ second.T + np.eye(7)
-    equation, out = Sylvester(7, p.dtype), zeros((7, 7), float)
+@pytest.mark.parametrize("r", [3, 7])
+def test_sylvester_solvers_agree_with_scipy(r, scale):
+    first, second, rhs = np.random.default_rng(0).standard_normal((3, r, r))
+    p, q = scale * (first @ first.T + np.eye(r)), second @ second.T + np.eye(r)
+    equation, out = sylvester_solver(r, p.dtype), zeros((r, r), float)
     equation.grams[:], out[:] = (p, q), rhs
     with Program() as program:
         equation.factorize()
@@ -118,7 +119,7 @@ def test_smiths_doubling_agrees_with_scipy(scale):
     program.run()
     expected, sums = scipy.linalg.solve_sylvester(p, q, rhs), np.linalg.eigvalsh(p) + np.linalg.eigvalsh(q)
     assert_allclose(out, expected, atol=1e-13 * abs(expected).max())
-    assert 0.25 < equation.condition[0] / (sums[-1] / sums[0]) < 4
+    assert 0.25 < equation.condition[0] / (sums[-1] / sums[0]) < 5
 
 
 def test_other_memory_layouts_take_the_same_step():

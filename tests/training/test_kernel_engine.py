@@ -243,8 +243,8 @@ def test_backend_is_chosen_by_width_and_can_be_forced():
 
     assert backend([6, 3, 2], "auto") == "kernel"
     assert backend([6, 3, 2], "torch") == "torch"
-    assert backend([2000, 64, 2], "auto") == "torch"
-    assert backend([2000, 64, 2], "kernel") == "kernel"
+    assert backend([4000, 100, 2], "auto") == "torch"
+    assert backend([4000, 100, 2], "kernel") == "kernel"
     assert backend([3, 2], "auto", equilibrium=[1, 2, 3]) == "kernel"
     differences = scipy.sparse.eye_array(500, 1000) - scipy.sparse.eye_array(500, 1000, k=1)
     assert backend([1000, 2], "auto", constraint=differences) == "torch"

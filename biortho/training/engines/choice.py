@@ -11,8 +11,8 @@ from biortho.training.engines.support import polynomial_of, unsupported_model
 from biortho.training.engines.torch_engine import TorchEngine
 from biortho.training.recipe import Execution, Recipe
 
-# Beyond this cost of a step, as `_narrow` counts it, torch wins. benchmarks/kernel_step.py shows where.
-_BREAK_EVEN = 4e6
+# Beyond this cost of a step, as `_narrow` counts it, torch's threads gain more than its calls lose.
+_BREAK_EVEN = 4e7
 
 
 def choose_engine(model: Autoencoder, problem: Problem, recipe: Recipe, execution: Execution) -> type[Engine]:
@@ -53,5 +53,5 @@ def _obstacle(model: Autoencoder, problem: Problem, recipe: Recipe, execution: E
 
 def _narrow(model: Autoencoder, problem: Problem, recipe: Recipe) -> bool:
     batch = min(recipe.batch_size, len(problem.training))
-    # The passes over the batch, the projections, and the eigendecompositions.
+    # The passes over the batch, the projections, and the algebra of r × r matrices.
     return sum(n * r * (batch / 8 + r) + 4 * r**3 for n, r in pairwise(model.widths)) <= _BREAK_EVEN

@@ -73,7 +73,8 @@ class PackedModel:
         layers, pinned = biorthogonal_layers(model), model.equilibrium is not None
         slopes = [None] * (len(layers) - len(model.bias_slopes)) + list(model.bias_slopes)
         plus, minus = _activation(model.activation), _activation(model.activation.inverse())
-        self.encoder, decoder = [], []
+        self.encoder = []
+        decoder: list[Layer] = []
         for depth, (layer, slope) in enumerate(zip(layers, slopes, strict=True)):
             pair = self._add(layer.weight, "pair" if model.method == "retraction" else "matrices")
             target, follows_rest = None, pinned and not depth and len(layers) > 1
