@@ -62,6 +62,5 @@ if __name__ == "__main__":
         ]
         print(f"| {file.name} | {' | '.join(cells)} | {share:.2f}, in {steps:,} steps |", flush=True)
     *errors, share = map(geometric_mean, zip(*rows, strict=True))
-    print(
-        f"| geometric mean, over the first | {' | '.join(f'{e / errors[0]:.2f}' for e in errors)} | {share:.2f} |"
-    )
+    ratios = " | ".join(f"{error / errors[0]:.2f}" for error in errors)
+    print(f"| geometric mean, over the first | {ratios} | {share:.2f} |")
