@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import geoopt
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -114,7 +115,12 @@ class RiemannianLM(Stabilizing):
         loss = _squared_norm(present)
         if not math.isfinite(loss):
             raise NonFiniteGradientError("the residuals are not finite (NaN or infinity). No step was taken.")
-        rates = {p: float(g["lr"]) for g in self.param_groups for p in g["params"] if p.requires_grad}
+        rates = {
+            p: float(g["lr"]) * _step_unit(p)
+            for g in self.param_groups
+            for p in g["params"]
+            if p.requires_grad
+        }
         outcome = None
         if rates and loss > torch.finfo(present.dtype).tiny:
             space = Product(list(rates))
@@ -185,6 +191,12 @@ class RiemannianLM(Stabilizing):
             if promised <= rounding * loss:
                 break
         return None
+
+
+def _step_unit(parameter: Tensor) -> float:
+    """geoopt's `Scaled` divides a step by its scale before it retracts."""
+    manifold = getattr(parameter, "manifold", None)
+    return float(manifold.scale) if isinstance(manifold, geoopt.Scaled) else 1.0
 
 
 def _squared_norm(residuals: Tensor) -> float:

@@ -1,6 +1,6 @@
 """More trajectories, simulated from starts between and a little beyond the given ones.
 
-A ProjAE can fit a dozen trajectories and fail between them, which a few validation trajectories may not show.
+A model can fit a dozen trajectories and fail between them, which a few validation trajectories may not show.
 """
 
 import numpy as np
@@ -12,6 +12,9 @@ from biortho.dynamics.system import System
 from biortho.reduction.task import stacked
 
 _MOST_STEPS = 20_000
+# Taken in turn. A tiny start shows whether the model has made a stable equilibrium unstable.
+_FAR, _NEAR, _TINY = (0.9, 1.25), (0.1, 0.9), (0.01, 0.03)
+_REACH = _FAR, _TINY, _FAR, _NEAR, _FAR, _NEAR, _FAR
 
 
 def neighbours(
@@ -19,7 +22,7 @@ def neighbours(
 ) -> list[Trajectories]:
     """Up to `count` trajectories of the full model; none if that is too stiff to run.
 
-    Each start lies on the arc around `center` between two similar starts. Two in three are about as far
+    Each start lies on the arc around `center` between two similar starts. Most are about as far
     out as those, and the rest nearer. The inputs are mixed in the same proportion.
     """
     if count < 1 or min(item.steps for item in items) * substeps > _MOST_STEPS:
@@ -34,9 +37,7 @@ def neighbours(
     first = torch.arange(count) % len(items)
     second = nearest[first, random.integers(len(items) // 2 + 1, size=count) % len(items)]
     share = torch.from_numpy(random.random((count, 1)))
-    reach = np.where(
-        random.random(count) < 2 / 3, random.uniform(0.9, 1.15, count), random.uniform(0.05, 1, count)
-    )
+    reach = random.uniform(*np.resize(_REACH, (count, 2)).T)
 
     direction = torch.nn.functional.normalize(directions[first].lerp(directions[second], share))
     radius = torch.maximum(radii[first], radii[second]) * torch.from_numpy(reach)[:, None]

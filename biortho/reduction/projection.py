@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -62,16 +63,17 @@ def project(task: Task, system: System) -> Reduction:
     ranked = sorted(starts, key=lambda trial: trial.errors)
     roomy = [start for start in starts if start.model.widths[0] > task.latent]
     pairs = [_linear_pair(start, brief=start in ranked[2:]) for start in roomy]
-    trials = [*starts, *pairs]
-    best = min(pairs, key=lambda trial: (not trial.stable, trial.errors), default=None)
-    if best is not None and best.stable:
+    refined, best = list(pairs), min(_reliable(pairs), key=lambda trial: trial.errors, default=None)
+    if best is not None:
         assert isinstance(best.model, LinearProjection)
         network = bendable(best.model, best.search.within.encode(x), pinned=rest is not None)
-        name = best.candidate.name.replace("linear pair", "ProjAE")
-        trials.append(best.search.refined(name, network))
+        refined.append(best.search.refined(best.candidate.name.replace("linear pair", "ProjAE"), network))
 
     # 4. Choose, and lift to the whole state.
-    chosen = _simplest_best(trials, len(starts))
+    eligible = _reliable(refined) if nearby else refined
+    if not eligible and math.isinf(ranked[0].nearby_error):
+        eligible = refined
+    chosen = _winner(ranked[0], eligible)
     model = lifted(chosen.model, chosen.search.within)
     model.layout = task.layout
     rom = SteppedROM(model, system, task.dt / chosen.substeps, compiled=task.execution.backend != "torch")
@@ -81,7 +83,12 @@ def project(task: Task, system: System) -> Reduction:
         f"{len(nearby)} simulated nearby. The ROM's longest step is {rom.max_step:.3g}."
     )
     notes.append(f"The best linear start was {best_start.name}, at {best_start.validation_error:.3g}.")
-    candidates = [*left_out, *(trial.candidate for trial in trials)]
+    candidates = [*left_out, *(trial.candidate for trial in starts)]
+    for trial in refined:
+        passed_over = trial not in eligible and trial.errors < chosen.errors
+        candidates.append(
+            replace(trial.candidate, note="fails near the data") if passed_over else trial.candidate
+        )
     return Reduction(model, rom, candidates, chosen.candidate, tuple(notes))
 
 
@@ -144,11 +151,16 @@ def _linear_pair(start: Trial, brief: bool) -> Trial:
     return search.refined(name, model, brief)
 
 
-def _simplest_best(trials: list[Trial], starts: int) -> Trial:
+def _reliable(trials: list[Trial]) -> list[Trial]:
+    """Those that neither blow up nor do far worse than another on the nearby trajectories."""
+    limit = 2 * min((trial.nearby_error for trial in trials), default=0)
+    return [trial for trial in trials if trial.nearby_error <= limit < math.inf]
+
+
+def _winner(best: Trial, refined: list[Trial]) -> Trial:
     """A refined model must beat all before it by 1%, since its iterations were chosen on the same data."""
-    best = min(trials[:starts], key=lambda trial: trial.errors)
-    for trial in trials[starts:]:
-        if trial.errors[0] < 0.99 * best.errors[0] - 1e-14 and trial.stable >= best.stable:
+    for trial in refined:
+        if trial.errors[0] < 0.99 * best.errors[0] - 1e-14:
             best = trial
     if math.isinf(best.errors[0]):
         raise InputError(

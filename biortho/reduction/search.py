@@ -22,8 +22,9 @@ Model = LinearProjection | ProjAE
 _STEP_SHARE, _NEGLIGIBLE = 1e-3, 1e-11
 _MOST_HALVINGS, _MOST_SUBSTEPS = 4, 4096
 _PATIENCE = 15
+_PAIR_TRAJECTORIES = 24
 # Iterations of one refinement. In the kernels, the work counts the entries of dz/dweights over all steps.
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 15, 100, 6e8
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 15, 100, 4e8
 
 
 class Data(NamedTuple):
@@ -41,7 +42,7 @@ class Trial:
     candidate: Candidate
     model: Model
     substeps: int
-    stable: bool  # On the training trajectories and those nearby.
+    nearby_error: float  # Infinite also if it blows up on the training trajectories.
     search: "Search"
 
     @property
@@ -65,15 +66,15 @@ class Search:
             error.substeps = substeps
             errors.append(error(model))
         training, validation, nearby = errors
-        note = "blows up from starts near the data's" if math.isinf(nearby) and training < math.inf else ""
-        candidate = Candidate(name, training, validation, iterations, note)
-        return Trial(candidate, model, substeps, math.isfinite(training + nearby), self)
+        candidate = Candidate(name, training, validation, iterations)
+        return Trial(candidate, model, substeps, nearby if training < math.inf else math.inf, self)
 
     def refined(self, name: str, model: Model, brief: bool = False) -> Trial:
-        """A ProjAE also trains on three in four of the nearby trajectories, and stops early on the rest."""
+        """Every fourth nearby trajectory helps to stop early. A ProjAE trains on the rest, a pair on some."""
         items, training, validation = self._data.training, self._training, self._validation
-        if isinstance(model, ProjAE) and (nearby := self._data.nearby):
-            items = items + [item for k, item in enumerate(nearby) if k % 4]
+        if nearby := self._data.nearby:
+            count = len(nearby) if isinstance(model, ProjAE) else max(8, _PAIR_TRAJECTORIES - len(items))
+            items = items + [item for k, item in enumerate(nearby) if k % 4][:count]
             training, validation = self._error(items), self._error(self._data.validation + nearby[::4])
         entries = (
             sum(item.steps for item in items) * model.widths[-1] * sum(p.numel() for p in model.parameters())

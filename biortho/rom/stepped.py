@@ -14,6 +14,8 @@ from biortho.models.projae import ProjAE
 from biortho.rom.projected import EncoderROM, Forecast
 from biortho.rom.tensor import TensorROM
 
+_REFINEMENTS = 1, 4, 16
+
 
 class SteppedROM(EncoderROM):
     """The encoder ROM, for forecasts at any `dt`: it divides each step into as many as it needs.
@@ -48,15 +50,23 @@ class SteppedROM(EncoderROM):
         bound: float | None = None,
         substeps: int | None = None,
     ) -> Forecast:
-        """As `EncoderROM.forecast`. By default `substeps` is the least that keeps within `max_step`."""
+        """As `EncoderROM.forecast`. By default `substeps` is the least that keeps within `max_step`.
+
+        Larger states can be stiffer. So after a blow-up it tries steps 4 and 16 times shorter.
+        """
         start = as_batch(x0, "x0")
         time_grid(dt, steps, start)
-        if substeps is None:
-            substeps = math.ceil(dt / self.max_step * (1 - 1e-6))
         first = sample_inputs(u, dt, 1 if callable(u) else steps, start)
         fast = self._fast(None if first is None else first.shape[-1])
         forecast = super().forecast if fast is None else fast.forecast
-        return forecast(start, dt, steps, u, bound=bound, substeps=substeps)
+        if substeps is not None:
+            return forecast(start, dt, steps, u, bound=bound, substeps=substeps)
+        least = math.ceil(dt / self.max_step * (1 - 1e-6))
+        for factor in _REFINEMENTS:
+            result = forecast(start, dt, steps, u, bound=bound, substeps=factor * least)
+            if not result.blew_up.any():
+                break
+        return result
 
     def _fast(self, inputs: int | None) -> TensorROM | None:
         if self._compiled and inputs not in self._by_inputs:

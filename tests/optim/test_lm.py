@@ -55,6 +55,7 @@ def test_finds_the_minimum_that_scipy_finds(name, solver):
         (Biorthogonal(), (2, 5, 2)),
         (Grassmann(), (5, 2)),
         (geoopt.Sphere(), (3, 4)),
+        (geoopt.Scaled(geoopt.Sphere(), 5.0), (4,)),
         (geoopt.CanonicalStiefel(), (4, 2)),
         (geoopt.PoincareBall(), (2, 3)),
         (geoopt.Lorentz(), (4,)),

@@ -194,3 +194,13 @@ def test_two_ranks_share_the_trajectories(tmp_path):
             rank.kill()
     assert [rank.returncode for rank in ranks] == [0, 0]
     assert "won" in printed[0] and not printed[1]
+
+
+def test_the_rom_shortens_its_step_for_a_stiffer_start():
+    class Saturating(System):
+        def f(self, x, u):
+            return -(x**3)
+
+    rom = SteppedROM(truncated(2, 1), Saturating(), max_step=0.25)
+    assert rom.forecast([5.0, 0.0], 0.5, 4, substeps=2).blew_up.all()
+    assert rom.forecast([5.0, 0.0], 0.5, 4).x[0, -1, 0] == pytest.approx((4 + 1 / 25) ** -0.5, rel=0.05)
