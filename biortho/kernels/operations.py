@@ -45,7 +45,7 @@ def recorder(name: str, function: Any, kinds: Sequence[Any]) -> Recorder:
     def record(*arguments: Any) -> None:
         program, pairs = recording(), list(zip(kinds, arguments, strict=True))
         dtype = next((array.dtype for kind, array in pairs if kind is Matrix), np.dtype(float))
-        program.add(compiled(dtype).address, length)
+        program.add_call(compiled(dtype), length)
         for kind, argument in pairs:
             if kind is Matrix:
                 assert argument.dtype == dtype

@@ -94,6 +94,10 @@ class Program:
     def add(self, *words: int) -> None:
         self._recorded += words
 
+    def add_call(self, function: Any, length: int) -> None:
+        self._kept.append(function)
+        self.add(function.address, length)
+
     def add_address(self, array: np.ndarray) -> None:
         if (index := self._movable.get(id(array if array.base is None else array.base))) is not None:
             self._moving_words[index].append(len(self._recorded))

@@ -1,7 +1,11 @@
 """The kernels against the plain torch path."""
 
 import copy
+import os
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ import torch
 
 from biortho.dynamics import Polynomial, System, simulate
 from biortho.errors import InputError
+from biortho.kernels.simd import AVX512
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss, Samples, StandAE
 from biortho.training import Execution, Member, Recipe, train
 from biortho.training.engines.choice import choose_engine
@@ -259,3 +264,21 @@ def test_what_the_kernels_do_not_know_takes_the_plain_path():
     assert unsupported_model(known) is None
     assert "tied" in unsupported_model(tied)
     assert "hooks" in unsupported_model(hooked)
+
+
+@pytest.mark.skipif(not AVX512, reason="the other tests already run on narrower registers")
+def test_the_kernels_for_avx2(tmp_path):
+    """They have other tiles and another form of the activation. The first use says that it compiles."""
+    program = """if True:
+        from test_kernel_engine import *
+        assert not AVX512
+        model, x = make_model("retraction", [23, 9, 3, 2]), Samples(torch.ones(9, 23))
+        train(model, ReconstructionLoss(), x, x, Recipe(steps=1), execution=Execution(progress=True))
+        assert_same_training(model, "rvp", steps=5)
+    """
+    processor = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+    paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    environment = os.environ | processor | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": paths}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Compiling the kernels") == 1

@@ -132,7 +132,8 @@ def _optimizer(model: Autoencoder, recipe: Recipe) -> Any:
     if recipe.optimizer == "lbfgs":
         kind: Any = optim.RiemannianLBFGS if on_manifold else torch.optim.LBFGS
         limits = {"max_iter": 1, "max_eval": 25, "tolerance_grad": 1e-14, "tolerance_change": 1e-18}
-        moving = [parameter for parameter, factor in rate_factors(model, recipe).items() if factor]
+        factors = rate_factors(model, recipe)
+        moving = [parameter for parameter in model.parameters() if factors.get(parameter) != 0]
         return kind(moving, history_size=30, line_search_fn="strong_wolfe", **limits)
 
     outer = list(layers[0].parameters()) if layers else []
