@@ -20,7 +20,8 @@ from biortho.sensing.snapshots import Snapshots
 
 Estimator = Callable[[np.ndarray], np.ndarray]
 NOISE_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
-_CASES = 400
+# So many noisy readings measure an error to about 1%. A large state gets fewer.
+_MOST_CASES, _LEAST_CASES, _NUMBERS = 4000, 200, 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,8 @@ class NoisyStudy:
     ) -> None:
         seen, weights = task.data[task.split.seen], task.scaling.weights
         self.planner = Planner(model, seen, placing.noise, weights=weights, scaling=scaling, seed=seed)
-        self._data, self._cases = task.data, cases_among(task.split.held_out, _CASES)
+        cases = min(max(_NUMBERS // task.data.shape[1], _LEAST_CASES), _MOST_CASES)
+        self._data, self._cases = task.data, cases_among(task.split.held_out, cases)
         self._placing, self._seed = placing, seed
 
     def run(self, comparison: RowComparison, snapshots: Snapshots) -> SensorResults:
@@ -121,7 +123,8 @@ class NoisyStudy:
     def quality(self, sensors: Sensors) -> tuple[float, float, float]:
         """The error, the coverage and the share of alarms."""
         covered, flagged = [], []
-        for x, readings in self._readings(sensors.rows, 1.0):
+        # Intervals cost more, and their share settles sooner.
+        for x, readings in self._readings(sensors.rows, 1.0, stride=max(1, len(self._cases) // 500)):
             states, deviations, flags = sensors.estimate(readings, return_std=True, return_flags=True)
             covered += (np.abs(states - x) <= 1.96 * deviations).mean(1).tolist()
             flagged += flags.tolist()
@@ -136,13 +139,17 @@ class NoisyStudy:
             energy += self.planner.squared_norm(x)
         return math.sqrt(missed / (energy or 1.0))
 
-    def _readings(self, rows: np.ndarray, factor: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _readings(
+        self, rows: np.ndarray, factor: float, stride: int = 1
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of held-out states with their readings. All choices of so many rows get the same draws."""
         random, noise = np.random.default_rng([self._seed, 3]), factor * self.planner.noise[rows]
-        for block in row_blocks(len(self._cases), self._data.shape[1]):
-            x = self._data[self._cases[block]]
+        cases = self._cases[::stride]
+        for block in row_blocks(len(cases), self._data.shape[1]):
+            x = self._data[cases[block]]
             yield x, x[:, rows] + noise * random.standard_normal((len(x), len(rows)))
 
     def _seconds(self, function: Callable[[np.ndarray], object]) -> float:
         x, _ = next(self._readings(np.zeros(0, int), 0.0))
+        x = x[:_LEAST_CASES]
         return min(timeit.repeat(lambda: function(x), number=1, repeat=3)) / len(x)
