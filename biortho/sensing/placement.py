@@ -195,7 +195,7 @@ def _states(
     layout = model.layout or layout
     states = given.x if isinstance(given, Trajectories) else given
     # The model's size tells a series of fields from a stack of trajectories.
-    shape = () if hasattr(states, "dims") else getattr(states, "shape", ())
+    shape: Sequence[int] = () if hasattr(states, "dims") else getattr(states, "shape", ())
     are_fields = len(shape) > 2 and shape[-1] != model.widths[0]
     data = as_snapshots([states] if are_fields else states, stacked=True, layout=layout)
     if data.values.shape[1] != model.widths[0]:
