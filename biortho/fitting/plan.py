@@ -13,7 +13,7 @@ _INNER_LAYERS = 6
 _SPARE_WIDTH = 8
 _STEPS = {"muon": 30_000, "adam": 15_000, "sgd": 15_000, "lbfgs": 1_000}
 _RATES = {"muon": (0.004, 0.003), "adam": (0.015, 0.03), "sgd": (0.1, 0.05), "lbfgs": (1.0,)}
-# Smooth data wants gentle bends, and data with fine detail sharp ones. Only Muon trains well with those.
+# Smooth data wants gentle bends, and data with fine detail sharp ones.
 _GAINS = (2.0, 16.0, 1.0, 8.0)
 
 
