@@ -106,8 +106,10 @@ def _vortex(args: argparse.Namespace) -> tuple["VortexCase", Searches]:
 
     dtype = model_options(args)["dtype"]
     case = vortex.VortexCase(args.loss or "rvp", args.widths, dtype, args.seed, args.backend != "torch")
-    recipe = vortex.default_recipe(args.optimizer or "muon")
-    return case, {replace(recipe, optimizer=name): vortex.RATES[name] for name in _optimizers(args)}
+    recipes = [vortex.default_recipe(name) for name in _optimizers(args)]
+    if args.loss == "gap":  # Muon's clipping helps Adam with this loss too, so a fair comparison shares it.
+        recipes = [replace(recipes[0], optimizer=recipe.optimizer) for recipe in recipes]
+    return case, {recipe: vortex.RATES[recipe.optimizer] for recipe in recipes}
 
 
 def _snapshots(args: argparse.Namespace, study: "Study") -> tuple["SnapshotCase", Searches]:

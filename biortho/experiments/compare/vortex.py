@@ -22,8 +22,12 @@ from biortho.models.losses import Loss
 from biortho.rom import EncoderROM
 from biortho.training import Execution, Recipe, Run
 
-_RATES = (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2)
-RATES = {"adam": _RATES, "muon": _RATES, "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), "lbfgs": (1.0,)}
+RATES = {
+    "muon": (1e-3, 2.5e-3, 6e-3, 1.5e-2, 4e-2),
+    "adam": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2),
+    "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1),
+    "lbfgs": (1.0,),
+}
 _HIDDEN_WIDTHS = (3, 3, 3, 3)
 
 
