@@ -60,10 +60,9 @@ class Region:
 
         `misses` (K,) are those of the starts.
         """
+        beyond = (drives < self.low) | (drives > self.high)
         return {
-            "an input or parameter is out of the trained range": (
-                (drives < self.low) | (drives > self.high)
-            ).any(-1),
+            "an input or parameter is out of the trained range": np.asarray(beyond.any(-1)),
             "its start is unlike any training snapshot": np.broadcast_to(
                 misses[:, None] > self.miss, z.shape[:2]
             ),

@@ -147,6 +147,14 @@ def test_results_are_replaced_only_when_asked(fit, no_figures, capsys):
     assert [name for name, content in contents().items() if content == before[name]] == ["notes.txt"]
 
 
+@pytest.fixture
+def ctrl_c():
+    """A job that a script starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_after(monkeypatch, saves):
     """Press Ctrl-C once that many checkpoints are written. Returns the steps of all that are written."""
     save, steps = Checkpoint.save, []
@@ -163,6 +171,7 @@ def interrupt_after(monkeypatch, saves):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(
     "options",
     [
@@ -189,6 +198,7 @@ def test_resuming_after_ctrl_c_equals_an_unbroken_run(fit, no_figures, monkeypat
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@pytest.mark.usefixtures("ctrl_c")
 def test_resuming_refuses_other_settings_other_data_and_a_damaged_checkpoint(fit, monkeypatch, capsys):
     interrupt_after(monkeypatch, 1)
     assert fit("--workers", "1") == 130

@@ -191,7 +191,7 @@ def test_a_bad_cell_is_reported_with_its_place(cell, row, column, text_file, ref
         ("t,u,v\n", "no table of numbers"),
         ("\n \n", "no table of numbers"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
 def test_a_flawed_file_is_refused_with_the_cause(content, told, text_file, refusal):
