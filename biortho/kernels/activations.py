@@ -16,6 +16,7 @@ from biortho.kernels.operations import operation
 from biortho.kernels.simd import AVX512, Matrix, inverse_root, lanes, load, spread, store
 
 _PIVOT = 3.5
+_LEAD = 4
 
 
 @operation
@@ -30,17 +31,23 @@ def hyperbola(
     width: float,
 ) -> None:
     """The numbers are those of `models.activations.Hyperbola`."""
-    root_at_zero = math.sqrt(1 + shift * shift)
-    for k in range(0, values.rows * values.pitch, lanes(values)):
+    root_at_zero, end, lead = math.sqrt(1 + shift * shift), values.rows * values.pitch, _LEAD * lanes(values)
+    for k in range(0 if AVX512 else -lead, end, lanes(values)):
+        # Roots are taken ahead and wait in `slopes`, so that the divider works while the rest goes on.
+        if not AVX512 and k + lead < end:
+            w = gain * load(values, k + lead) - shift
+            store(slopes, k + lead, math.sqrt(w * w + 1))
+        if k < 0:
+            continue
         x = load(values, k)
         w = gain * x - shift
-        square = w * w + 1
         if AVX512:
+            square = w * w + 1
             inverse = inverse_root(square)
             secant = (w - shift) / (square * inverse + root_at_zero)
         else:
             # One division serves for both quotients.
-            root = math.sqrt(square)
+            root = load(slopes, k)
             both = 1 / (root * (root + root_at_zero))
             inverse, secant = both * (root + root_at_zero), (w - shift) * root * both
         derivative = slope + width * w * inverse

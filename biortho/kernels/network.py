@@ -13,7 +13,7 @@ from biortho.kernels.matrices import clear, copy, multiply_entries, zeros
 from biortho.kernels.products import add_inner, add_product, gate_product, multiply
 from biortho.kernels.simd import VECTOR_BYTES
 
-_TAPE_BYTES = 400_000
+_TAPE_BYTES = 800_000
 _WIDEST_TILE = 50
 # It takes values, slopes, tangents and bends, as in activations.py.
 Activation = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]

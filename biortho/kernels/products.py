@@ -75,6 +75,11 @@ def _product(
     lanes = VECTOR_BYTES // out.itemsize
     # The zeros that pad a row are multiplied along with it, which spares the masks.
     padded = all(matrix.strides[0] % VECTOR_BYTES == 0 for matrix in (out, right, base))
+    single = out.shape[1] <= lanes
+    if max(left.shape) <= _TINY and (padded or single):
+        tiny = tiles.product_tiles(len(out), 1, not padded, (len(right), use), single)
+        tiny(out, left, right, base, scale, keep, use)
+        return
     strips = list(_strips(out.shape[1], lanes, padded))
     one_strip = out.shape[1] <= strips[0][1] * lanes
     for block in _blocks(len(out), len(out) if one_strip else _ROWS):
@@ -84,8 +89,7 @@ def _product(
                 tallest = min(8, (REGISTERS - vectors - 1) // vectors)
                 for rows, height in _even_runs(block.stop - block.start, tallest, block.start):
                     part = out[rows, columns]
-                    tiny = (len(right), use) if max(len(out), len(right), out.shape[1]) <= _TINY else None
-                    tiles.product_tiles(height, vectors, masked, tiny)(
+                    tiles.product_tiles(height, vectors, masked, None, False)(
                         part, left[rows, depth], right[depth, columns], source[rows, columns], scale, *ending
                     )
 

@@ -3,7 +3,7 @@
 Each is written out instruction by instruction, for one size of tile.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import product
@@ -83,13 +83,16 @@ class _Emitter:
 
 
 @cache
-def product_tiles(rows: int, vectors: int, masked: bool, tiny: tuple[int, int] | None) -> Recorder:
+def product_tiles(
+    rows: int, vectors: int, masked: bool, tiny: tuple[int, int] | None, single: bool
+) -> Recorder:
     """out = scale · left right, plus keep · base or times base, for an `out` made of such tiles.
 
     Args:
         masked: the one tile of each row of tiles ends within its last vector.
-        tiny: for an `out` that is one tile, the product's depth and its use of `base`. Loops and branches
-            would cost such a product more than its arithmetic.
+        single: a row of tiles has only one.
+        tiny: for an `out` that is one tile high, the product's depth and its use of `base`. Loops and
+            branches would cost such a product more than its arithmetic, and all of `left` stays in registers.
     """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -98,10 +101,15 @@ def product_tiles(rows: int, vectors: int, masked: bool, tiny: tuple[int, int] |
         scale, keep, use = emit.spread(values[4]), emit.spread(values[5]), values[6]
         last = emit.plus(out.columns, -(vectors - 1) * emit.lanes) if masked else None
         counts = [None] * (vectors - 1) + [last]
+        scales = ir.IntType(1)(1) if single else builder.fcmp_unordered("!=", values[4], values[4].type(1))
 
-        use = WORD(tiny[1]) if tiny else use
+        def factor_at(row: Any, k: Any) -> Any:
+            return emit.spread(builder.load(emit.place(left, row, builder.mul(k, left.step))))
+
+        depth, use = (tiny[0], WORD(tiny[1])) if tiny else (0, use)
+        held = [[factor_at(WORD(r), WORD(k)) for r in range(rows)] for k in range(depth)]
         with (
-            emit.over(out.columns, vectors * emit.lanes, bool(tiny) or masked) as j,
+            emit.over(out.columns, vectors * emit.lanes, single or masked) as j,
             emit.over(out.rows, rows, bool(tiny)) as i,
         ):
 
@@ -110,22 +118,21 @@ def product_tiles(rows: int, vectors: int, masked: bool, tiny: tuple[int, int] |
                     builder, emit.place(matrix, row, emit.plus(j, v * emit.lanes)), emit.vector, counts[v]
                 )
 
-            def add_terms(k: Any) -> None:
-                loaded, column = [vector_at(right, k, v) for v in range(vectors)], builder.mul(k, left.step)
-                for r in range(rows):
-                    factor = emit.spread(builder.load(emit.place(left, emit.plus(i, r), column)))
+            def add_terms(k: Any, factors: Iterable[Any]) -> None:
+                loaded = [vector_at(right, k, v) for v in range(vectors)]
+                for r, factor in enumerate(factors):
                     for v in range(vectors):
                         emit.add_product(sums[r, v], factor, loaded[v])
 
             sums = emit.sums(rows, vectors)
-            if tiny:
-                for k in range(tiny[0]):
-                    add_terms(WORD(k))
-            else:
+            for k, factors in enumerate(held):
+                add_terms(WORD(k), factors)
+            if not tiny:
                 with emit.over(left.columns, 1) as k:
-                    add_terms(k)
-            for total in sums.values():
-                emit.scale(total, scale)
+                    add_terms(k, (factor_at(emit.plus(i, r), k) for r in range(rows)))
+            with builder.if_then(scales):
+                for total in sums.values():
+                    emit.scale(total, scale)
             with builder.if_then(builder.icmp_signed("==", use, WORD(ADD))):
                 for (r, v), total in sums.items():
                     emit.add_product(total, keep, vector_at(base, emit.plus(i, r), v))
@@ -142,7 +149,7 @@ def product_tiles(rows: int, vectors: int, masked: bool, tiny: tuple[int, int] |
     ) -> Any:
         return types.void(out, left, right, base, scale, keep, use), build
 
-    name = f"product_{rows}_{vectors}_{masked:d}" + ("_{}_{}".format(*tiny) if tiny else "")
+    name = f"product_{rows}_{vectors}_{masked:d}{single:d}" + ("_{}_{}".format(*tiny) if tiny else "")
     return recorder(name, tiles, [Matrix] * 4 + [float, float, int])
 
 
