@@ -4,6 +4,7 @@ A training step is some hundred operations on matrices whose sizes and places ne
 are plain Python that runs once, inside `with Program():`, and only the operations need the compiler.
 """
 
+from array import array as packed
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -58,11 +59,12 @@ class Program:
     """
 
     def __init__(self, movable: Sequence[np.ndarray] = ()) -> None:
-        self._recorded: list[int] = []
-        self._kept: list[Any] = list(movable)
+        self._recorded = packed("q")
+        # What the words point to, by its id.
+        self._kept: dict[int, Any] = {id(array): array for array in movable}
         self._movable = {id(array): index for index, array in enumerate(movable)}
         self._addresses = [array.ctypes.data for array in movable]
-        self._moving_words: list[list[int]] = [[] for _ in movable]
+        self._moving_words = [packed("q") for _ in movable]
         # The bounds of tasks that may run side by side, one list for each group of them.
         self._groups: list[list[int]] = []
         self._nesting = 0
@@ -75,12 +77,12 @@ class Program:
     def __exit__(self, *error: object) -> None:
         _recording.reset(self._token)
         self.words = np.array(self._recorded, np.int64)
-        self._recorded.clear()
+        del self._recorded[:]
 
     def run(self, addresses: Sequence[int] = (), threads: int = 1) -> None:
         for index, address in enumerate(addresses):
             if address != self._addresses[index]:
-                self.words[self._moving[index]] += address - self._addresses[index]
+                _move(self.words, self._moving[index], address - self._addresses[index])
                 self._addresses[index] = address
         done = 0
         if threads > 1 and self._groups:
@@ -92,16 +94,17 @@ class Program:
         _run(self.words, done, len(self.words))
 
     def add(self, *words: int) -> None:
-        self._recorded += words
+        self._recorded.extend(words)
 
     def add_call(self, function: Any, length: int) -> None:
-        self._kept.append(function)
+        self._kept[id(function)] = function
         self.add(function.address, length)
 
     def add_address(self, array: np.ndarray) -> None:
-        if (index := self._movable.get(id(array if array.base is None else array.base))) is not None:
+        owner = array if array.base is None else array.base
+        if (index := self._movable.get(id(owner))) is not None:
             self._moving_words[index].append(len(self._recorded))
-        self._kept.append(array)
+        self._kept[id(owner)] = owner
         self._recorded.append(array.ctypes.data)
 
     @cached_property
@@ -180,6 +183,12 @@ def execute(words: np.ndarray, at: int, stop: int) -> None:
 @kernel
 def _run(words: np.ndarray, start: int, stop: int) -> None:
     execute(words, start, stop)
+
+
+@kernel
+def _move(words: np.ndarray, places: np.ndarray, distance: int) -> None:
+    for k in range(places.size):
+        words[places[k]] += distance
 
 
 Recorder = Callable[..., None]
