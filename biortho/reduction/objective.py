@@ -1,7 +1,8 @@
 """The error of a model's forecasts, as a least-squares objective."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.linear import LinearProjection
 from biortho.reduction.chain import Chain, Layers, point_jacobians
-from biortho.reduction.outputs import Outputs, simplest_outputs
+from biortho.reduction.outputs import AffineOutputs, Outputs, simplest_outputs
 from biortho.reduction.probing import as_polynomial
 from biortho.reduction.rollouts import Course, KernelRollout, Rollout, TorchRollout
 from biortho.reduction.task import checked_task, spread_samples
@@ -28,6 +29,7 @@ from biortho.training.recipe import Execution
 # Beyond this many states and inputs, a dense cubic costs more than most f do.
 _MOST_PROBED = 32
 _MOST_LANES, _BATCH_ENTRIES = 128, 2**22
+_FEWEST_SHARED = 16  # Fewer trajectories are not worth a thread.
 _BLOWN_UP = 1e8  # Times the squared size of the truth.
 
 
@@ -61,7 +63,8 @@ class ForecastError:
         substeps: RK4 steps from one sample to the next.
         within: a linear projection to a few coordinates. The models then act on those, not on the state.
         execution: its `backend` "torch" forbids the kernels and "kernel" demands them. With any
-            `distribute`, the ranks share the trajectories out; each must be given all of them.
+            `distribute`, the ranks share the trajectories out; each must be given all of them. In the
+            kernels its `workers` share them too.
 
     Attributes:
         substeps: as above. It may be changed.
@@ -101,6 +104,9 @@ class ForecastError:
         self._rollout = self._chosen_rollout(execution.backend, x.shape[1])
         self.compiled = isinstance(self._rollout, KernelRollout)
 
+        # Only the kernels release the interpreter lock, and a user's g need not be safe in threads.
+        threaded = self.compiled and isinstance(self._outputs, AffineOutputs)
+        self._workers = execution.thread_count() if threaded else 1
         self._shared = execution.distribute is not None
         rank, size = ranks.rank_and_size() if self._shared else (0, 1)
         weights = _time_weights(time_weights, self.dt, max(len(item.t) for item in items))
@@ -108,6 +114,8 @@ class ForecastError:
         own = sorted(range(len(items)), key=lambda index: len(items[index].t))[rank::size]
         outputs = min(self._size, system.g(x).shape[1])
         lanes = min(_MOST_LANES, max(8, _BATCH_ENTRIES // (len(weights) * self._size * outputs)))
+        if threaded and len(own) >= 2 * _FEWEST_SHARED:
+            lanes = min(lanes, math.ceil(len(own) / 2))
         self._batches = [
             self._batch([items[i] for i in part], [weights / (len(items) * divisors[i]) for i in part])
             for part in (np.array_split(own, math.ceil(len(own) / lanes)) if own else ())
@@ -120,10 +128,7 @@ class ForecastError:
         chain = self._chain(model).detached()
         key = chain.widths, chain.activation, self.substeps, chain.weights.numpy().tobytes()
         if key != self._last[0]:
-            total = 0.0
-            for batch in self._batches:
-                error = float(self._misfit(chain, batch, self.substeps)[1].square().sum()) + batch.remainder
-                total += error if error <= _BLOWN_UP * (batch.size or math.inf) else math.inf
+            total = sum(self._each_batch(self._batch_error, chain))
             self._last = key, float(self._summed(torch.tensor(total, dtype=torch.float64)))
         return self._last[1]
 
@@ -150,29 +155,14 @@ class ForecastError:
     def normal_equations(self, model: Autoencoder) -> tuple[Tensor, Tensor]:
         """JᵀJ and Jᵀr of `residuals`, for `RiemannianLM.step`, from the sensitivity recursion.
 
-        They are summed over one batch of trajectories at a time, so memory does not grow with their number.
+        They are summed over batches of trajectories, so memory does not grow with their number.
         The derivatives are exact along the manifold, by all parameters that require gradients.
         """
         with torch.enable_grad():
             live = self._chain(model)
         chain, count = live.detached(), len(live.weights)
-        total = torch.zeros(count + 1, count, dtype=torch.float64)
-        for batch in self._batches:
-            x, misfit = self._misfit(chain, batch, self.substeps)
-            slopes, misfit = self._outputs.linearized(x.flatten(0, 1), misfit.flatten(0, 1))
-            covectors = batch.factor[..., None] * slopes.unflatten(0, x.shape[:2])
-            misfit, done = misfit.unflatten(0, x.shape[:2]), 0
-            for rows in self._rollout.derivatives(chain, self._course(batch, self.substeps), covectors):
-                part, done = slice(done, done + len(rows)), done + len(rows)
-                rows, own, counted = rows.flatten(0, 2), misfit[part], batch.factor[part] > 0
-                own = own.flatten()
-                if not counted.all():  # Beyond its end, a short trajectory's forecast may blow up.
-                    counted = counted.expand_as(misfit[part]).flatten()
-                    rows, own = rows[counted], own[counted]
-                with np.errstate(all="ignore"):  # NumPy computes only half of this symmetric product.
-                    total[:-1] += torch.from_numpy(rows.numpy().T @ rows.numpy())
-                total[-1] += own @ rows
-        total = self._summed(total)
+        zero = torch.zeros(count + 1, count, dtype=torch.float64)
+        total = self._summed(sum(self._each_batch(self._batch_equations, chain), zero))
         jacobian = _weights_by_parameters(live.weights, model)
         return jacobian.mT @ total[:-1] @ jacobian, total[-1] @ jacobian
 
@@ -192,6 +182,39 @@ class ForecastError:
             z = layers.encode(x).requires_grad_()
             (jacobians,) = point_jacobians(layers.projected(self._reduced.f)(z, u), z)
         return float(torch.linalg.eigvals(jacobians.nan_to_num(0, 0, 0)).abs().max())
+
+    def _each_batch(self, work: Callable[[Chain, _Batch], Any], chain: Chain) -> Iterator[Any]:
+        workers = min(self._workers, len(self._batches))
+        if workers <= 1:
+            yield from (work(chain, batch) for batch in self._batches)
+            return
+        with ThreadPoolExecutor(workers) as pool:
+            yield from pool.map(partial(work, chain), self._batches)
+
+    @torch.no_grad()
+    def _batch_error(self, chain: Chain, batch: _Batch) -> float:
+        error = float(self._misfit(chain, batch, self.substeps)[1].square().sum()) + batch.remainder
+        return error if error <= _BLOWN_UP * (batch.size or math.inf) else math.inf
+
+    @torch.no_grad()
+    def _batch_equations(self, chain: Chain, batch: _Batch) -> Tensor:
+        """JᵀJ by the chain's weights, with Jᵀr as a last row."""
+        total = torch.zeros(len(chain.weights) + 1, len(chain.weights), dtype=torch.float64)
+        x, misfit = self._misfit(chain, batch, self.substeps)
+        slopes, misfit = self._outputs.linearized(x.flatten(0, 1), misfit.flatten(0, 1))
+        covectors = batch.factor[..., None] * slopes.unflatten(0, x.shape[:2])
+        misfit, done = misfit.unflatten(0, x.shape[:2]), 0
+        for rows in self._rollout.derivatives(chain, self._course(batch, self.substeps), covectors):
+            part, done = slice(done, done + len(rows)), done + len(rows)
+            rows, own, counted = rows.flatten(0, 2), misfit[part], batch.factor[part] > 0
+            own = own.flatten()
+            if not counted.all():  # Beyond its end, a short trajectory's forecast may blow up.
+                counted = counted.expand_as(misfit[part]).flatten()
+                rows, own = rows[counted], own[counted]
+            # NumPy would compute only half of this product, but its idle threads then spin against torch's.
+            total[:-1] += rows.mT @ rows
+            total[-1] += own @ rows
+        return total
 
     def _chain(self, model: Autoencoder) -> Chain:
         chain = Chain.of(model)

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import os
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -188,7 +187,7 @@ def _train_here(
 
     # Only the kernels release the interpreter lock. Torch spreads each operation over the cores itself.
     threaded = all(engine.name == "kernel" for engine in engines)
-    workers = min(len(members), execution.workers or _cores(execution)) if threaded else 1
+    workers = min(len(members), execution.thread_count()) if threaded else 1
     if execution.progress:
         bar.start()
     try:
@@ -213,12 +212,6 @@ def _in_threads(
         # After Ctrl-C or an error, running members save a checkpoint and end.
         stopped.set()
         pool.shutdown(cancel_futures=True)
-
-
-def _cores(execution: Execution) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if execution.distribute else 1
-    return max(1, cores // neighbours)
 
 
 def _run(member: Member, record: Record) -> Run:

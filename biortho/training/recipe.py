@@ -1,6 +1,7 @@
 """What a training run does, and where it is done."""
 
 import math
+import os
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -97,7 +98,7 @@ class Execution:
     Attributes:
         backend: "kernel" forces the Numba kernels, "torch" forbids them, "auto" takes the faster.
         device: where torch trains; by default where the model is. Trained models return to their own.
-        workers: threads for the members of an ensemble on the kernels; by default one per core.
+        workers: threads on the kernels, for members or for trajectories; by default one per core.
         progress: show a progress bar on standard error.
         checkpoints: a folder. A run that finds its checkpoint there goes on from it.
         checkpoint_seconds: the least time between two checkpoints of an unfinished run.
@@ -118,6 +119,12 @@ class Execution:
         _check_choice(self, "backend", ("auto", "kernel", "torch"))
         _check_choice(self, "distribute", (None, "runs", "data"))
         _check_counts(self, "workers")
+
+    def thread_count(self) -> int:
+        """`workers`, or else this rank's share of the cores."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if self.distribute else 1
+        return self.workers or max(1, cores // neighbours)
 
 
 def _is_number(value: object) -> bool:

@@ -144,13 +144,27 @@ def test_only_a_polynomial_reaches_the_kernels():
 
 def test_memory_does_not_grow_with_the_trajectories():
     model, peaks = network(), []
-    for count in (128, 128, 1024):
-        error = ForecastError(Cubic(), data(Cubic(), count))
+    for count in (256, 256, 2048):
+        error = ForecastError(Cubic(), data(Cubic(), count), execution=Execution(workers=1))
         tracemalloc.start()
         error.normal_equations(model)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert 1e5 < peaks[2] < 1.5 * peaks[1]
+
+
+def test_threads_share_the_trajectories_and_give_the_same_sums():
+    model, truth = network(), data(Cubic(), 37)
+    one, three, plain = (
+        ForecastError(Cubic(), truth, execution=Execution(**options))
+        for options in ({"workers": 1}, {"workers": 3}, {"backend": "torch"})
+    )
+    assert one(model) == three(model) == pytest.approx(plain(model), rel=1e-10)
+    for alone, shared, expected in zip(
+        *(e.normal_equations(model) for e in (one, three, plain)), strict=True
+    ):
+        torch.testing.assert_close(shared, alone, rtol=1e-11, atol=1e-14)
+        torch.testing.assert_close(shared, expected, rtol=1e-8, atol=1e-11)
 
 
 def test_a_blow_up_counts_only_within_a_trajectory():
