@@ -23,7 +23,7 @@ from biortho.rom import EncoderROM
 from biortho.training import Execution, Recipe, Run
 
 RATES = {
-    "muon": (1e-3, 2.5e-3, 6e-3, 1.5e-2, 4e-2),
+    "muon": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2),
     "adam": (4e-4, 1e-3, 2.5e-3, 6e-3, 1.5e-2),
     "sgd": (1e-3, 3e-3, 1e-2, 3e-2, 1e-1),
     "lbfgs": (1.0,),
