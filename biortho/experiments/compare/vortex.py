@@ -17,9 +17,8 @@ from biortho.experiments.vortex_metrics import (
     prediction_error,
 )
 from biortho.models import GAPLoss, ProjAE, ReconstructionLoss, RVPLoss
-from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
-from biortho.rom import EncoderROM
+from biortho.rom import EncoderROM, TensorROM
 from biortho.training import Execution, Recipe, Run
 
 RATES = {
@@ -127,12 +126,9 @@ class VortexCase:
             "late_error": prediction_error(states, self._data.test, after=LATE),
         }
 
-    def _forecast(self, model: Autoencoder, truth: Trajectories) -> Tensor:
-        if self._compiled:
-            from biortho.training.engines.compiled_model import CompiledModel
-
-            model = CompiledModel(model)
-        return EncoderROM(model, self._system).forecast(truth.x[:, 0], truth.dt, truth.steps).x
+    def _forecast(self, model: ProjAE, truth: Trajectories) -> Tensor:
+        rom = (TensorROM if self._compiled else EncoderROM)(model, self._system)
+        return rom.forecast(truth.x[:, 0], truth.dt, truth.steps).x
 
     @torch.no_grad()
     def _surface(self, model: ProjAE) -> Tensor:
