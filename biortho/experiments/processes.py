@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 from biortho.errors import InputError
 from biortho.experiments.output import AlreadyFinished
+from biortho.training.recipe import Execution
 
 T = TypeVar("T")
 
@@ -55,8 +56,7 @@ def is_first_process() -> bool:
 
 def cores_per_process() -> int:
     """This process's share of the machine."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+    return Execution(distribute="runs").thread_count()
 
 
 def decide_on_first_process(decide: Callable[[], T]) -> T:
