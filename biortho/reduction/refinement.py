@@ -14,7 +14,7 @@ from biortho.errors import InputError
 from biortho.optim.base import NonFiniteGradientError
 from biortho.optim.lm import RiemannianLM
 from biortho.reduction.objective import ForecastError
-from biortho.training import ranks
+from biortho.search.budget import shows_progress
 from biortho.training.checkpoints import Checkpoint, fingerprint
 from biortho.training.recipe import Execution
 
@@ -46,6 +46,7 @@ def refine(
     tolerance: float = 2e-3,
     execution: Execution | None = None,
     label: str = "refining",
+    stop: Callable[[], bool] | None = None,
 ) -> Refinement:
     """Train a copy of a ProjAE or LinearProjection, of either method, on the error of its forecasts.
 
@@ -58,6 +59,7 @@ def refine(
         tolerance: it also ends once five iterations lower the training error by less than this share.
         execution: its progress bar and checkpoints.
         label: the progress bar's text.
+        stop: is asked before each iteration, and ends the run by returning True.
 
     Raises:
         InputError: if the start's forecasts blow up on the training trajectories.
@@ -96,6 +98,7 @@ def refine(
             len(history) <= iterations
             and not optimizer.converged
             and not _stalled(history, patience, tolerance)
+            and not (stop and stop())
         ):
             try:
                 optimizer.step(
@@ -115,10 +118,6 @@ def refine(
     save()
     model.load_state_dict(best)
     return Refinement(model, _best(history), history)
-
-
-def shows_progress(execution: Execution) -> bool:
-    return execution.progress and (execution.distribute is None or ranks.rank_and_size()[0] == 0)
 
 
 def _bar(execution: Execution) -> Progress:
