@@ -6,9 +6,9 @@ from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.reduction.learned.route import learn
 from biortho.reduction.projection import project
-from biortho.reduction.refinement import shows_progress
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import checked_task
+from biortho.search.budget import shows_progress
 from biortho.training.recipe import Execution
 
 
@@ -25,6 +25,9 @@ def reduce(
     dynamics: str = "auto",
     seed: int = 0,
     execution: Execution | None = None,
+    effort: str = "full",
+    time_limit: float | None = None,
+    hold: bool | str = "auto",
 ) -> Reduction:
     """Find a model with `latent` states whose forecasts follow `trajectories`.
 
@@ -44,6 +47,10 @@ def reduce(
         seed: of all random choices.
         execution: progress, checkpoints, backend and distribution. By default progress is shown, and
             the table of candidates is printed at the end; in a process group the trajectories are shared out.
+        effort: "quick" tries only the cheap candidates, answers in seconds and repeats bit for bit.
+        time_limit: the seconds after which the best model so far is returned, as it is on Ctrl-C.
+        hold: whether each input is held until the next sample, as a controller's is, or else joined to it
+            by a straight line. "auto" chooses on validation.
 
     Raises:
         InputError: for unequal sizes, uneven times, NaN, too few trajectories to validate on, or a system
@@ -61,6 +68,9 @@ def reduce(
         weights=weights,
         seed=seed,
         execution=execution,
+        effort=effort,
+        time_limit=time_limit,
+        hold=hold,
     )
     result = learn(task, dynamics) if system is None else project(task, system)
     if execution is None and shows_progress(task.execution):

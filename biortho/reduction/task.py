@@ -1,7 +1,7 @@
 """The arguments of `reduce`, checked and in one form."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,6 +15,7 @@ from biortho.data.snapshots import Snapshots
 from biortho.data.weights import Weights, checked_weights
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
+from biortho.search.budget import Budget
 from biortho.training.recipe import Execution
 
 # Times that were printed to a few digits, or stored in float32, are still even.
@@ -31,6 +32,8 @@ class Task:
             `validation` is None if the caller gave none, and the route then holds some data out.
         weights: the inner product of the states, or None.
         layout: what the state's entries are, or None for a `Trajectories`. The model should get it.
+        budget: the effort and the time that the search may spend.
+        hold: whether inputs are held between samples, or None to choose on validation.
     """
 
     trajectories: list[Trajectories]
@@ -41,6 +44,8 @@ class Task:
     seed: int
     execution: Execution
     layout: StateLayout | None = None
+    budget: Budget = field(default_factory=Budget)
+    hold: bool | None = None
 
 
 def checked_task(
@@ -54,8 +59,17 @@ def checked_task(
     weights: Any = None,
     seed: int = 0,
     execution: Execution | None = None,
+    effort: str = "full",
+    time_limit: float | None = None,
+    hold: bool | str = "auto",
 ) -> Task:
     """The arguments are those of `reduce`."""
+    if execution is None:
+        grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
+        execution = Execution(progress=True, distribute="data" if grouped else None)
+    budget = Budget(effort, time_limit, execution)
+    if not isinstance(hold, bool | np.bool_) and hold != "auto":
+        raise InputError(f"hold must be True, False or 'auto', got {hold!r}.")
     if not isinstance(latent, Integral) or isinstance(latent, bool) or latent < 1:
         raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
@@ -69,10 +83,8 @@ def checked_task(
         for index, item in enumerate(items):
             _check_alike(item, f"{name} {index}", given[0], dt)
     weights = checked_weights(weights, layout or given[0].x.shape[-1])
-    if execution is None:
-        grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
-        execution = Execution(progress=True, distribute="data" if grouped else None)
-    return Task(given, held, int(latent), dt, weights, seed, execution, layout)
+    held_inputs = None if isinstance(hold, str) else bool(hold)
+    return Task(given, held, int(latent), dt, weights, seed, execution, layout, budget, held_inputs)
 
 
 def _separated(
