@@ -1,4 +1,4 @@
-"""Every import path, call, command and flag of release 0.1.0 still works. See biortho/_moved.py."""
+"""Every import path, call, command and flag of each release still works. See biortho/_moved.py."""
 
 import inspect
 import re
@@ -11,20 +11,32 @@ import pytest
 from biortho._moved import old_keywords
 from biortho.cli.main import main
 
-FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = {
+    "56fd2c8": Path(__file__).parent / "fixtures",
+    "2eef1e9": Path(__file__).parent / "second/fixtures",
+}
 
 
 def released_names():
     modules = {}
-    for line in (FIXTURES / "names.txt").read_text().splitlines():
-        if line.startswith(" "):
-            modules[next(reversed(modules))].append(line.strip())
-        else:
-            modules[line] = []
+    for release, fixtures in RELEASES.items():
+        for line in (fixtures / "names.txt").read_text().splitlines():
+            if line.startswith(" "):
+                modules[next(reversed(modules))].append(line.strip())
+            else:
+                modules[release, line] = []
     return modules
 
 
-NAMES = released_names()
+def released_calls():
+    commands = {}
+    for fixtures in RELEASES.values():
+        for line in (fixtures / "commands.txt").read_text().splitlines():
+            commands.setdefault(line.split()[0], set()).add(line)
+    return commands
+
+
+NAMES, CALLS = released_names(), released_calls()
 
 
 def signature(text):
@@ -79,10 +91,10 @@ def fault(module, entry):
     return refused_call(old, inspect.signature(thing))
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_names_import_and_take_their_old_calls(path):
+@pytest.mark.parametrize(("release", "path"), NAMES)
+def test_names_import_and_take_their_old_calls(release, path):
     module = import_module(path)
-    faults = [f"{entry}: {reason}" for entry in NAMES[path] if (reason := fault(module, entry))]
+    faults = [f"{entry}: {reason}" for entry in NAMES[release, path] if (reason := fault(module, entry))]
     assert not faults, "\n".join(faults)
 
 
@@ -110,10 +122,8 @@ def test_a_renamed_argument_takes_either_keyword_but_not_both():
         subtract(5, old=2, new=2)
 
 
-@pytest.mark.parametrize("command", ["compare", "decode", "encode", "fit", "reproduce", "sparse"])
+@pytest.mark.parametrize("command", CALLS)
 def test_commands_take_their_old_flags(command):
-    lines = [line.split() for line in (FIXTURES / "commands.txt").read_text().splitlines()]
-    lines = [arguments for arguments in lines if arguments[0] == command]
     with mock.patch(f"biortho.cli.{command}.run") as run:
-        assert {main(arguments) for arguments in lines} == {0}
-    assert run.call_count == len(lines)
+        assert {main(line.split()) for line in CALLS[command]} == {0}
+    assert run.call_count == len(CALLS[command])
