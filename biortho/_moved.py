@@ -9,9 +9,8 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
-_NOW_IN_DATA = (
-    "arrays axes cells coordinates entries memory names orientation request roles selection table tables "
-    "timing wording"
+_GUESSING = (
+    "arrays axes cells coordinates entries names orientation request roles selection table tables timing"
 )
 # An old module, and the modules that hold its names now. A package's entry also covers its other modules.
 MODULES = {
@@ -42,7 +41,8 @@ MODULES = {
     "experiments.reproduce.cells": "experiments.reproduce.evaluation",
     "experiments.snapshots": "io.snapshots",
     "experiments.snapshots.result": "data.snapshots",
-    **{f"experiments.snapshots.{name}": f"data.{name}" for name in _NOW_IN_DATA.split()},
+    **{f"experiments.snapshots.{name}": f"data.{name}" for name in ("memory", "wording")},
+    **{f"experiments.snapshots.{name}": f"io.guessing.{name}" for name in _GUESSING.split()},
     "experiments.sparse.contest": "experiments.sparse.comparison",
     "experiments.sparse.race": "experiments.sparse.timing",
 }

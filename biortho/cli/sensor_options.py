@@ -82,7 +82,7 @@ def _rows(option: str, text: str, layout: "StateLayout") -> "np.ndarray":
     import numpy as np
 
     from biortho.data.matching import find_names
-    from biortho.data.request import as_names
+    from biortho.io.guessing.request import as_names
 
     names = [layout.names[entry] for entry in layout.kept] if layout.names else []
     rows: list[int] = []

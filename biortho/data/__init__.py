@@ -1,1 +1,1 @@
-"""What a set of snapshots is: its layout and weights, and the roles of its axes and columns."""
+"""What a set of snapshots is: its layout, weights and time axis."""

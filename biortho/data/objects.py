@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from biortho.data import fields, matching
+from biortho.data import gaps, matching
 from biortho.data.layout import StateLayout
-from biortho.data.request import Request
 from biortho.data.snapshots import Snapshots
 from biortho.errors import InputError
 
@@ -33,9 +32,9 @@ def as_snapshots(data: Any, *, stacked: bool = False, layout: StateLayout | None
     if is_instance(data, "xarray", "DataArray", "Dataset") or is_instance(
         data, "pandas", "DataFrame", "Series"
     ):
-        from biortho.data import labelled
+        from biortho.io.guessing import labelled
 
-        return labelled.read_object(data, Request(layout=layout)).matched(layout)
+        return labelled.read_object(data, layout).matched(layout)
     if isinstance(data, list | tuple) and len(data) and all(map(_is_trajectory, data)):
         return _joined([_trajectory(number, item, layout) for number, item in enumerate(data)])
     return _from_array(as_array(data, "the snapshots"), stacked).matched(layout)
@@ -132,7 +131,7 @@ def _from_array(data: np.ndarray, stacked: bool, field: tuple[int, ...] = ()) ->
     layout, notes = StateLayout(field or data.shape[-1:]), ()
     # NaN and infinity reach the extremes, which need no copy of the data.
     if not np.isfinite([values.min(), values.max()]).all():
-        mask = fields.fixed_gaps(values[:, None], np.empty(0), explain)
+        mask = gaps.fixed_gaps(values[:, None], np.empty(0), explain)
         layout = replace(layout, mask=mask.reshape(layout.shape))
-        values, notes = values.compress(~mask, 1), (fields.left_out(layout),)  # type: ignore[assignment]
+        values, notes = values.compress(~mask, 1), (gaps.left_out(layout),)  # type: ignore[assignment]
     return Snapshots.of(values, [data.shape[-2]] * (len(values) // data.shape[-2]), layout, notes=notes)

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from biortho.data import cells, dates
+from biortho.data import dates
 from biortho.data.snapshots import ACROSS, LONG
+from biortho.io.guessing import cells
 from biortho.io.output import TEXT_SUFFIXES, Output
 from biortho.io.snapshots import formats
 

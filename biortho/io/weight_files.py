@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from biortho.data import names
-from biortho.data.entries import Entry
 from biortho.data.memory import memory_limit
-from biortho.data.request import Request
-from biortho.data.table import Table
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.table import Table
 from biortho.io.snapshots import formats
 from biortho.io.snapshots.contents import contents, naming
 

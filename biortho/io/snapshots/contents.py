@@ -6,11 +6,11 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from biortho.data.entries import Entry
-from biortho.data.request import Request
 from biortho.data.snapshots import Form
-from biortho.data.table import Table
 from biortho.errors import InputError
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.table import Table
 from biortho.io.snapshots import formats, vtk_files
 from biortho.io.snapshots.text_files import read_text
 

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from biortho.data import cells
-from biortho.data.request import Request
 from biortho.data.wording import quoted
 from biortho.errors import InputError
+from biortho.io.guessing import cells
+from biortho.io.guessing.request import Request
 from biortho.io.snapshots.text_lines import Line
 
 SPACE = " "

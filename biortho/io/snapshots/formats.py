@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from biortho.data.request import Request
 from biortho.data.wording import quoted
 from biortho.errors import InputError
+from biortho.io.guessing.request import Request
 
 NPY, NPZ, HDF5, TEXT = "NumPy .npy", "NumPy .npz", "HDF5", "text"
 MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"

@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from biortho.data import entries, names
-from biortho.data.entries import Entry
-from biortho.data.request import Request
+from biortho.io.guessing import entries, names
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
 from biortho.io.snapshots import netcdf_files
 from biortho.io.snapshots.formats import EMPTY_DIMENSION
 from biortho.io.snapshots.matlab_cells import with_clocks

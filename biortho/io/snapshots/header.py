@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from biortho.data import cells, names, timing
+from biortho.io.guessing import cells, names, timing
 from biortho.io.snapshots import dialect
 from biortho.io.snapshots.rows import Row, trimmed
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import names, timing
-from biortho.data.entries import Entry
+from biortho.io.guessing import names, timing
+from biortho.io.guessing.entries import Entry
 
 _MOST_VECTORS = 3  # More vectors of one length side by side are snapshots.
 

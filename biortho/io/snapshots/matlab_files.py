@@ -17,11 +17,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from biortho.data import entries
-from biortho.data.entries import Entry, Readable, read_exactly
 from biortho.data.memory import format_size, require_room
-from biortho.data.request import Request
 from biortho.data.wording import quoted
+from biortho.io.guessing import entries
+from biortho.io.guessing.entries import Entry, Readable, read_exactly
+from biortho.io.guessing.request import Request
 from biortho.io.snapshots.matlab_cells import with_clocks
 
 OBJECT = "a MATLAB object; convert a table with table2array"

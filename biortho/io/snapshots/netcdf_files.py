@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from biortho.data import entries
-from biortho.data.entries import Entry
-from biortho.data.request import Request
+from biortho.io.guessing import entries
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
 
 _TEXTS = ("units", "long_name", "standard_name", "calendar", "axis", "bounds", "climatology")
 ATTRIBUTES = (*_TEXTS, "scale_factor", "add_offset", "_FillValue", "missing_value")

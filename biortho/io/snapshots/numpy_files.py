@@ -11,12 +11,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from biortho.data import entries
-from biortho.data.entries import Entry
 from biortho.data.memory import format_size, require_room
-from biortho.data.request import Request
 from biortho.data.wording import dimensions, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import entries
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
 
 _PICKLED = (
     "pickled Python objects, which are never loaded because loading can run code; "

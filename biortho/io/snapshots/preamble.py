@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from biortho.data.cells import is_number
-from biortho.data.names import is_remarks
-from biortho.data.request import Request
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing.cells import is_number
+from biortho.io.guessing.names import is_remarks
+from biortho.io.guessing.request import Request
 from biortho.io.snapshots.header import Header, find_header, is_numeric_header, is_units
 from biortho.io.snapshots.rows import Row, trimmed
 from biortho.io.snapshots.text_lines import Line

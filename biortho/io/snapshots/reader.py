@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from biortho.data import points
-from biortho.data import request as options
-from biortho.data.arrays import read_arrays
-from biortho.data.coordinates import Coordinates
-from biortho.data.entries import Entry
-from biortho.data.fields import Fields
 from biortho.data.layout import StateLayout
 from biortho.data.memory import memory_limit
-from biortho.data.request import NONE, Request
-from biortho.data.selection import select
 from biortho.data.snapshots import Snapshots
-from biortho.data.table import Table
-from biortho.data.tables import read_table
 from biortho.data.wording import counted, dimensions, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import points
+from biortho.io.guessing import request as options
+from biortho.io.guessing.arrays import read_arrays
+from biortho.io.guessing.coordinates import Coordinates
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.fields import Fields
+from biortho.io.guessing.request import NONE, Request
+from biortho.io.guessing.selection import select
+from biortho.io.guessing.table import Table
+from biortho.io.guessing.tables import read_table
 from biortho.io.snapshots import vtk_files
 from biortho.io.snapshots.contents import contents, naming
 from biortho.io.snapshots.series import is_series, read_series

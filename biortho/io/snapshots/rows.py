@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from biortho.data import cells
+from biortho.io.guessing import cells
 from biortho.io.snapshots import dialect
 from biortho.io.snapshots.text_lines import Line
 

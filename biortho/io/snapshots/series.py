@@ -14,13 +14,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from biortho.data import dates, matching, names, timing
-from biortho.data.fields import Fields
+from biortho.data import dates, matching
 from biortho.data.memory import require_room
-from biortho.data.request import EACH_ARRAY, NONE, Request
 from biortho.data.snapshots import Form
 from biortho.data.wording import counted, dimensions, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names, timing
+from biortho.io.guessing.fields import Fields
+from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
 from biortho.io.snapshots import formats
 from biortho.io.snapshots.contents import naming
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from biortho.data import cells
 from biortho.data.memory import require_room
-from biortho.data.request import Request
 from biortho.data.snapshots import Form
-from biortho.data.table import Table
 from biortho.errors import InputError
+from biortho.io.guessing import cells
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.table import Table
 from biortho.io.snapshots import formats
 from biortho.io.snapshots.text_lines import Line
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from biortho.data import names
-from biortho.data.cells import is_spaced
 from biortho.data.memory import require_room
-from biortho.data.request import Request
 from biortho.data.snapshots import Form
-from biortho.data.table import Table
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names
+from biortho.io.guessing.cells import is_spaced
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.table import Table
 from biortho.io.snapshots import dialect, formats, tecplot
 from biortho.io.snapshots.dialect import Dialect
 from biortho.io.snapshots.preamble import Layout, find_layout

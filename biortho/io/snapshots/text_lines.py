@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
-from biortho.data.cells import is_number, to_floats
-from biortho.data.request import Request
 from biortho.errors import InputError
+from biortho.io.guessing.cells import is_number, to_floats
+from biortho.io.guessing.request import Request
 from biortho.io.snapshots.formats import SUPPORTED
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.

@@ -8,13 +8,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from biortho.data import entries, names
-from biortho.data.entries import Entry
 from biortho.data.layout import POINTS
 from biortho.data.memory import require_room
-from biortho.data.request import EACH_ARRAY, Request
 from biortho.data.wording import listed
 from biortho.errors import InputError
+from biortho.io.guessing import entries, names
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import EACH_ARRAY, Request
 from biortho.io.snapshots import formats
 
 CELLS = "cells"

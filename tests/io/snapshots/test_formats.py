@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from biortho.data import entries
+from biortho.io.guessing import entries
 from biortho.io.snapshots import read_snapshots
 
 TIMES = np.arange(7) * 0.25

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from biortho.data import entries
+from biortho.io.guessing import entries
 from biortho.io.snapshots import read_snapshots
 
 

@@ -1,28 +1,22 @@
 """The last step for every format: from whole fields to states, without what never has a value."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from biortho.data import entries
+from biortho.data.gaps import Explain, fixed_gaps, left_out, row_blocks
 from biortho.data.layout import StateLayout
-from biortho.data.request import Request
 from biortho.data.snapshots import Form, Snapshots
-from biortho.data.wording import counted, listed, quoted
-from biortho.errors import InputError
+from biortho.data.wording import listed
+from biortho.io.guessing.request import Request
 
 _NETCDF_FILL = float.fromhex("0x1.ep122")  # 9.96921e36, where nothing was written.
 # -999, -9999.9, -32768, 1e20, 9.999e20, 3.40282e38 and the like, where they never change or stand far out.
 _MARKER = re.compile(r"-9{3,}(\.9+)?|-3276[78]|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])")
 _FEWEST_SNAPSHOTS = 10
 _ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
-
-
-# The message for a gap, from its sample, its entry, its value, and the number of gaps in all.
-Explain = Callable[[int, int, complex, int], str]
 
 
 @dataclass(frozen=True)
@@ -65,33 +59,6 @@ class Fields:
         return Snapshots.of(states, self.lengths, layout, notes=tuple(request.notes), **rest)
 
 
-def fixed_gaps(
-    values: np.ndarray, markers: np.ndarray, explain: Explain, by_entry: bool = False
-) -> np.ndarray:
-    """Which entries of `values` (samples, parts, entries) are NaN or a marker in every snapshot.
-
-    Raises:
-        InputError: for any other gap. It is the earliest, or `by_entry` that in the first entry.
-    """
-
-    def gaps(block: np.ndarray) -> np.ndarray:
-        return (np.isnan(block) | np.isin(block, markers) if len(markers) else np.isnan(block)).any(1)
-
-    def faults(block: np.ndarray) -> np.ndarray:
-        return (gaps(block) | np.isinf(block).any(1)) & ~mask
-
-    blocks = [values[rows] for rows in entries.row_blocks(values)]
-    mask = np.logical_and.reduce([gaps(block).all(0) for block in blocks])
-    mask &= not mask.all()
-    if any(faults(block).any() for block in blocks):
-        faulty = np.concatenate([faults(block) for block in blocks])
-        order: Literal["F", "C"] = "F" if by_entry else "C"
-        sample, entry = np.unravel_index(faulty.ravel(order).argmax(), faulty.shape, order)
-        parts = values[sample, :, entry]
-        raise InputError(explain(int(sample), int(entry), parts[np.isfinite(parts).argmin()], faulty.sum()))
-    return mask
-
-
 def described(value: complex) -> str:
     """What a gap is, for `explain`."""
     if np.isnan(value):
@@ -104,7 +71,7 @@ def packed(matrix: np.ndarray, columns: np.ndarray | list[int]) -> np.ndarray:
     if np.array_equal(columns, np.arange(matrix.shape[1])):
         return matrix
     result = matrix.reshape(-1)[: len(matrix) * len(columns)].reshape(-1, len(columns))
-    for rows in entries.row_blocks(matrix):
+    for rows in row_blocks(matrix):
         result[rows] = matrix[rows][:, columns]
     return result
 
@@ -136,15 +103,6 @@ def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:
     change = (high[0] - low[0]).max() if samples > 1 else real
     rounding = _ROUNDING[low.itemsize]
     return bool(imaginary <= rounding * real and imaginary <= rounding**0.5 * change)
-
-
-def left_out(layout: StateLayout) -> str:
-    """The note on a layout's mask."""
-    masked = [] if layout.mask is None else np.flatnonzero(layout.mask).tolist()
-    which = counted(len(masked), "point")
-    if layout.names:
-        which = f"{listed(quoted(layout.entry_label(entry)) for entry in masked)}: {which}"
-    return f"Left out {which} that {'has' if len(masked) == 1 else 'have'} no value in any snapshot."
 
 
 def in_parts(values: np.ndarray) -> np.ndarray:

@@ -5,13 +5,14 @@ from collections import Counter
 
 import numpy as np
 
-from biortho.data import cells, dates, matching, names, points, timing
+from biortho.data import dates, matching
 from biortho.data.dates import Dates
-from biortho.data.request import NONE, Request
 from biortho.data.snapshots import IN_MEMORY
-from biortho.data.table import Table
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import cells, names, points, timing
+from biortho.io.guessing.request import NONE, Request
+from biortho.io.guessing.table import Table
 
 _DATE = re.compile(r"\d+([-/])\w+\1\d+([T ,].*)?|\d\d?\.\d\d?\.\d\d+( .*)?|\d+ [A-Za-z]+ \d+.*|\d+:\d\d.*")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)

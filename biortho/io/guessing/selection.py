@@ -3,12 +3,12 @@
 import re
 import shlex
 
-from biortho.data import names
-from biortho.data.coordinates import Coordinates
-from biortho.data.entries import Entry
-from biortho.data.request import Request
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names
+from biortho.io.guessing.coordinates import Coordinates
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import Request
 
 _BOUNDS = re.compile(r".(_bnds?|_bounds)$")
 

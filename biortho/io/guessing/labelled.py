@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from biortho.data import entries, names, points
-from biortho.data.arrays import read_arrays
-from biortho.data.coordinates import Coordinates
-from biortho.data.entries import Entry
-from biortho.data.fields import Fields
-from biortho.data.request import Request
-from biortho.data.selection import without_bounds
+from biortho.data.layout import StateLayout
 from biortho.data.snapshots import IN_MEMORY, Form, Snapshots
-from biortho.data.table import Table
-from biortho.data.tables import read_table
 from biortho.data.wording import listed
 from biortho.errors import InputError
+from biortho.io.guessing import entries, names, points
+from biortho.io.guessing.arrays import read_arrays
+from biortho.io.guessing.coordinates import Coordinates
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.fields import Fields
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.selection import without_bounds
+from biortho.io.guessing.table import Table
+from biortho.io.guessing.tables import read_table
 
 
-def read_object(data: Any, request: Request) -> Snapshots:
+def read_object(data: Any, layout: StateLayout | None) -> Snapshots:
     """The snapshots in a DataArray, Dataset, DataFrame or Series."""
+    request = Request(layout=layout)
     read = _from_xarray if type(data).__module__.startswith("xarray") else _from_pandas
     try:
         return points.with_positions(read(data, request), request).condensed(request)

@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from biortho.data import fields, names, timing
-from biortho.data.axes import Axes, find_axes
-from biortho.data.coordinates import Coordinates
-from biortho.data.entries import Entry
-from biortho.data.fields import Fields
 from biortho.data.layout import StateLayout, Variable
 from biortho.data.memory import require_room
-from biortho.data.request import EACH_ARRAY, Request
-from biortho.data.selection import Families
 from biortho.data.snapshots import Form, StoredArray
 from biortho.data.wording import counted, dimensions, listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import fields, names, timing
+from biortho.io.guessing.axes import Axes, find_axes
+from biortho.io.guessing.coordinates import Coordinates
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.fields import Fields
+from biortho.io.guessing.request import EACH_ARRAY, Request
+from biortho.io.guessing.selection import Families
 
 
 @dataclass(frozen=True)

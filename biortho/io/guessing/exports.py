@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import names, points
-from biortho.data.fields import Fields, in_parts
-from biortho.data.orientation import margin_columns
-from biortho.data.request import NONE, Request
 from biortho.data.snapshots import ACROSS
-from biortho.data.table import Table
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names, points
+from biortho.io.guessing.fields import Fields, in_parts
+from biortho.io.guessing.orientation import margin_columns
+from biortho.io.guessing.request import NONE, Request
+from biortho.io.guessing.table import Table
 
 
 def read_export(table: Table, request: Request, wanted: tuple[str, ...]) -> Fields | None:

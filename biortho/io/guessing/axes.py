@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from biortho.data import names
-from biortho.data.coordinates import Coordinates
-from biortho.data.entries import Entry
-from biortho.data.request import NONE, Request
 from biortho.data.wording import axis_name, axis_option, counted, listed
 from biortho.errors import InputError
+from biortho.io.guessing import names
+from biortho.io.guessing.coordinates import Coordinates
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import NONE, Request
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from biortho.data import names
-from biortho.data.entries import Entry
 from biortho.data.memory import require_room
-from biortho.data.request import NONE, Request
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names
+from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.request import NONE, Request
 
 
 class Coordinates:

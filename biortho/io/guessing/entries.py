@@ -157,8 +157,3 @@ def copy_stream(stream: Readable, dtype: np.dtype, real: np.ndarray, imaginary: 
         target = real[index]
         block = np.frombuffer(read_exactly(stream, target.size * dtype.itemsize), dtype)
         store(block.reshape(target.shape), real, imaginary, index)
-
-
-def row_blocks(array: np.ndarray) -> list[slice]:
-    step = max(BLOCK_BYTES // max(array[0].nbytes, 1), 1)
-    return [slice(start, start + step) for start in range(0, len(array), step)]

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from biortho.data import cells, dates, names, timing
-from biortho.data.request import NONE, Request
-from biortho.data.table import Table
+from biortho.data import dates
 from biortho.data.wording import listed
 from biortho.errors import InputError
+from biortho.io.guessing import cells, names, timing
+from biortho.io.guessing.request import NONE, Request
+from biortho.io.guessing.table import Table
 
 _TIME_IN_NAME = re.compile(r"(?<![A-Za-z])(?:t|[Tt]ime) ?[=:] ?([-+.,\deE]*\d)")
 _FEWEST_COORDINATES = 4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from biortho.data.request import Request
 from biortho.data.wording import counted
+from biortho.io.guessing.request import Request
 
 _FEWEST_STEPS = 2
 

@@ -4,18 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import matching, names, points, timing
+from biortho.data import matching
 from biortho.data.dates import Dates
-from biortho.data.exports import read_export
-from biortho.data.fields import Fields, in_parts
 from biortho.data.layout import POINTS, StateLayout, Variable
-from biortho.data.long_tables import gathered, point_columns, steps_without_times
-from biortho.data.orientation import Oriented, header_numbers, orient
-from biortho.data.request import EACH_ARRAY, NONE, Request
-from biortho.data.roles import Roles
 from biortho.data.snapshots import ACROSS, IN_MEMORY, Form
-from biortho.data.table import Table
 from biortho.data.wording import listed
+from biortho.io.guessing import names, points, timing
+from biortho.io.guessing.exports import read_export
+from biortho.io.guessing.fields import Fields, in_parts
+from biortho.io.guessing.long_tables import gathered, point_columns, steps_without_times
+from biortho.io.guessing.orientation import Oriented, header_numbers, orient
+from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
+from biortho.io.guessing.roles import Roles
+from biortho.io.guessing.table import Table
 
 
 def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> Fields:

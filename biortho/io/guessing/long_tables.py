@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import names, points
-from biortho.data.fields import Fields, in_parts
-from biortho.data.request import Request
-from biortho.data.roles import Roles
 from biortho.data.snapshots import LONG, Form
-from biortho.data.table import Table
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import names, points
+from biortho.io.guessing.fields import Fields, in_parts
+from biortho.io.guessing.request import Request
+from biortho.io.guessing.roles import Roles
+from biortho.io.guessing.table import Table
 
 
 def steps_without_times(table: Table, roles: Roles, request: Request) -> np.ndarray | None:

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from biortho.data import cells, names, timing
-from biortho.data.fields import Fields
 from biortho.data.layout import POINTS, StateLayout, Variable
-from biortho.data.request import NONE, Request
 from biortho.data.snapshots import LONG, WIDE
-from biortho.data.table import Table
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import cells, names, timing
+from biortho.io.guessing.fields import Fields
+from biortho.io.guessing.request import NONE, Request
+from biortho.io.guessing.table import Table
 
 # As in "u (m/s) @ t=0.1, nu=2", "u @ 3: nu=2" and "u(t=0.1)".
 _SETTING = re.compile(r"(?:@ *(?:\d+: )?|[,;(] *|(?<![^\W_]))([^\W\d_][\w.]*) ?= ?([-+]?[.,]?\d[-+.,\deE]*)")

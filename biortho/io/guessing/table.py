@@ -6,12 +6,12 @@ from unicodedata import normalize
 
 import numpy as np
 
-from biortho.data import cells, entries
-from biortho.data.fields import packed
 from biortho.data.memory import require_room
 from biortho.data.snapshots import Form
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+from biortho.io.guessing import cells, entries
+from biortho.io.guessing.fields import packed
 
 
 @dataclass
