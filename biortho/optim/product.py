@@ -21,7 +21,7 @@ class Product:
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.parameters = parameters
         self._manifolds = [manifold_of(parameter) for parameter in parameters]
-        self._sizes = [_real(parameter).numel() for parameter in parameters]
+        self.sizes = [_real(parameter).numel() for parameter in parameters]
         self.foreign = any(map(_is_foreign, self._manifolds))
         self._euclidean = not self.foreign and all(
             m is None or m.metric == "euclidean" for m in self._manifolds
@@ -31,14 +31,14 @@ class Product:
         return torch.cat(
             [
                 _real(part).reshape(*part.shape[: part.ndim - parameter.ndim], size)
-                for part, parameter, size in zip(parts, self.parameters, self._sizes, strict=True)
+                for part, parameter, size in zip(parts, self.parameters, self.sizes, strict=True)
             ],
             -1,
         )
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         parts = []
-        for part, parameter in zip(vector.split(self._sizes, -1), self.parameters, strict=True):
+        for part, parameter in zip(vector.split(self.sizes, -1), self.parameters, strict=True):
             real = _real(parameter)
             part = part.reshape(vector.shape[:-1] + real.shape).to(real.dtype)
             parts.append(torch.complex(*part.unbind(-1)) if parameter.is_complex() else part)

@@ -72,7 +72,7 @@ def refine(
             "The model's forecasts blow up on the training trajectories, so their error has no gradient. "
             "Use more substeps or a better start."
         )
-    optimizer, best = RiemannianLM(model.parameters()), _weights(model)
+    optimizer, best = RiemannianLM(model.parameters(), scaled=False), _weights(model)
     checkpoint = None
     if execution.checkpoints is not None:
         # The errors at the start stand in for the data, and for the system's code.
@@ -96,7 +96,7 @@ def refine(
         task = bar.add_task(label, total=iterations, errors="")
         while (
             len(history) <= iterations
-            and not optimizer.converged
+            and not (optimizer.converged or optimizer.stalled)
             and not _stalled(history, patience, tolerance)
             and not (stop and stop())
         ):

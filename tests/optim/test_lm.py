@@ -26,7 +26,7 @@ PROBLEMS = {
 def minimize(optimizer, closure, steps=200):
     for _ in range(steps):
         optimizer.step(closure)
-        if optimizer.converged:
+        if optimizer.converged or optimizer.stalled:
             break
 
 
@@ -114,7 +114,7 @@ def test_a_step_with_nan_is_rejected(solver):
     p = free([10.0])
     optimizer = RiemannianLM([p], solver=solver)
     optimizer.step(lambda: p if p.item() == 10 else p * torch.nan)
-    assert p.item() == 10 and optimizer.converged
+    assert p.item() == 10 and optimizer.stalled and not optimizer.converged
 
 
 def test_errors_leave_the_parameters_whole():

@@ -109,7 +109,7 @@ class _Descent:
         pair = torch.from_numpy(np.stack([fit.model.phi, fit.model.psi]))
         self._pair = geoopt.ManifoldParameter(pair, Biorthogonal())
         self._weights = torch.zeros(len(self._origin) - pair.numel(), dtype=torch.float64, requires_grad=True)
-        self._optimizer = RiemannianLM([self._pair, self._weights])
+        self._optimizer = RiemannianLM([self._pair, self._weights], scaled=False)
         self._level = math.inf
 
     def step(self) -> float:
@@ -123,7 +123,7 @@ class _Descent:
             self._optimizer.step(self._closure, self._normal_equations)
         except NonFiniteGradientError:
             return 0.0
-        if not self._optimizer.converged:
+        if not (self._optimizer.converged or self._optimizer.stalled):
             self.fit = self._trial
         return 1 - self._loss(self.fit) / before if self.fit.loss > _LEAST_ERROR else 0.0
 
