@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from biortho.data import matching
+from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
@@ -65,6 +66,16 @@ class Form:
     delimiter: str = ""
     decimal: str = "."
     mesh: Any = None
+
+    @property
+    def clock(self) -> Clock:
+        """What the file's times mean, from its dates, its attributes or else the times' name."""
+        if self.origin:
+            return Clock.since(self.origin)
+        attributes = self.attributes.get(self.time_name, {})
+        if "units" in attributes:
+            return Clock.parse(attributes["units"], attributes.get("calendar", ""))
+        return Clock.in_heading(self.time_name)
 
     @property
     def time_units(self) -> str:
@@ -128,6 +139,11 @@ class Snapshots:
             layout=layout,
             **rest,
         )
+
+    @property
+    def clock(self) -> Clock:
+        """The unit, origin and calendar of `times`."""
+        return self.form.clock
 
     def trajectories(self) -> list[np.ndarray]:
         """A view (length, n) of `values` for each trajectory."""
