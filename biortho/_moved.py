@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 _GUESSING = (
     "arrays axes cells coordinates entries names orientation request roles selection table tables timing"
 )
+_NOW_IN_COORDINATES = "normalized pod scaling variables"
 # An old module, and the modules that hold its names now. A package's entry also covers its other modules.
 MODULES = {
     "compiling": "kernels.jit",
@@ -28,6 +29,8 @@ MODULES = {
     "training.fitting": "fitting",
     "training.fitting.driver": "fitting.pipeline",
     "training.fitting.lineup": "fitting.members",
+    **{f"training.fitting.{name}": f"coordinates.{name}" for name in _NOW_IN_COORDINATES.split()},
+    "training.fitting.split": "coordinates.splits",
     "training.fitting.task": "fitting.task fitting.pipeline",
     "training.sparsifying": "sensing",
     "training.sparsifying.driver": "sensing.sparse_encoder",

@@ -120,7 +120,7 @@ def _snapshots(args: argparse.Namespace, study: "Study") -> tuple["SnapshotCase"
     data, optimizer = read_from_arguments(args), args.optimizer or "muon"
     for note in data.notes:
         study.say(note)
-    task = prepare(data, **model_options(args), optimizer=optimizer)
+    task = prepare(data, **model_options(args), optimizer=optimizer, legacy=True)
     case = snapshots.SnapshotCase(task, Path(args.file).name, choose_gain(optimizer))
     return case, {
         snapshots.default_recipe(name, args.steps): snapshots.RATES[name] for name in _optimizers(args)

@@ -1,6 +1,7 @@
 """`biortho fit`: train a model on a snapshot file."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from biortho.cli.fit_options import add_method_argument, add_model_arguments, model_options
@@ -50,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from biortho.experiments import fit_report
     from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
-    from biortho.fitting.pipeline import fit_task, prepare
+    from biortho.fitting.pipeline import fit_task, prepare, resumed
 
     settle_optimizer(args, default_optimizer(args.rate))
     with open_study(args) as study:
@@ -66,9 +67,8 @@ def run(args: argparse.Namespace) -> None:
         snapshots = read_from_arguments(args)
         for note in snapshots.notes:
             study.say(note)
-        task = prepare(
-            snapshots, **model_options(args), compress=not args.no_compress, optimizer=args.optimizer
-        )
+        prepared = partial(prepare, snapshots, **model_options(args), compress=not args.no_compress)
+        task, _ = resumed(prepared, [ensemble], study.execution)
         for note in fit_report.describe(task):
             study.say(note)
         result = fit_task(task, ensemble, study.execution)

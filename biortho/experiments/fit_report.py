@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from biortho.coordinates.scaling import Scaling
 from biortho.experiments import fit_figures
 from biortho.experiments.report import Report
 from biortho.fitting import FitResult
-from biortho.fitting.scaling import Scaling
 from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
 

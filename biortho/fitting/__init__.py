@@ -1,7 +1,7 @@
 """`biortho.fit`: from a matrix of snapshots to a trained model in their units."""
 
+from biortho.coordinates.splits import Split
 from biortho.fitting.pipeline import fit
 from biortho.fitting.result import FitResult
-from biortho.fitting.split import Split
 
 __all__ = ["FitResult", "Split", "fit"]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from biortho.fitting.normalized import row_blocks
-from biortho.fitting.scaling import Scaling
-from biortho.fitting.split import Split
+from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.scaling import Scaling
+from biortho.coordinates.splits import Split
 from biortho.models.autoencoder import Autoencoder
 
 

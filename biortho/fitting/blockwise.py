@@ -8,8 +8,8 @@ import torch
 from scipy.linalg import norm  # BLAS's, which does not overflow
 from torch import Tensor
 
+from biortho.coordinates.normalized import row_blocks
 from biortho.errors import InputError
-from biortho.fitting.normalized import row_blocks
 from biortho.models.autoencoder import Autoencoder
 
 

@@ -1,14 +1,13 @@
 """The checks that `fit` makes before it computes anything."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
 from biortho.data.objects import as_snapshots
-from biortho.errors import InputError
+from biortho.errors import InputError, check_count
 from biortho.models.autoencoder import checked_widths
 
 
@@ -23,11 +22,6 @@ def checked_dtype(dtype: torch.dtype | None, data: np.ndarray) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
     return dtype
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
 def check_latent(latent: int, state_size: int) -> None:

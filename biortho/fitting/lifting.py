@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from biortho.coordinates.scaling import Scaling
 from biortho.fitting.plan import ALPHA
-from biortho.fitting.scaling import Scaling
 from biortho.models.autoencoder import biorthogonal_layers
 from biortho.models.projae import ProjAE
 

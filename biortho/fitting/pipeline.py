@@ -1,22 +1,24 @@
 """`fit`, step by step: check, split, scale, compress; then train, choose, lift, measure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 
 from biortho._moved import old_keywords
+from biortho.coordinates.repeats import originals
+from biortho.coordinates.scaling import ScalingChoice, choose_scaling
+from biortho.coordinates.space import Coordinates
+from biortho.coordinates.splits import Split, checked_split, split_snapshots
 from biortho.data.objects import as_snapshots
 from biortho.data.weights import checked_weights
 from biortho.fitting import checks, plan
 from biortho.fitting.accuracy import round_trip_error
 from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
-from biortho.fitting.pod import leading_modes
 from biortho.fitting.result import FitResult
-from biortho.fitting.scaling import ScalingChoice, choose_scaling
-from biortho.fitting.split import Split, checked_split, split_snapshots
 from biortho.fitting.task import Task
 from biortho.models.losses import ReconstructionLoss
 from biortho.training.checkpoints import has_runs
@@ -60,7 +62,7 @@ def fit(
         scaling: the variables that the state stacks, each of which gets its own unit: "auto", "none",
             "entries", a number of equal blocks, or the blocks' sizes.
         split: row indices for training, validation and holding out. By default seven, one and two of
-            every ten snapshots.
+            every ten runs, or of every ten snapshots where there are few runs.
         compress: train in the coordinates of the leading POD modes, at a cost per step that is free of n.
         dtype: the model's. By default float32 for data of that type or less, else float64.
         execution: backend, device, progress bar, checkpoints and distribution.
@@ -93,13 +95,27 @@ def fit(
         dtype=dtype,
         weights=weights,
     )
-    if optimizer is None and execution is not None and has_runs(execution):
-        by_adam, task = replace(ensemble, optimizer="adam"), prepared(optimizer="adam")
-        if has_checkpoint(
-            by_adam.members(task), ReconstructionLoss(), task.training, task.validation, execution
-        ):
-            return fit_task(task, by_adam, execution)
-    return fit_task(prepared(optimizer=ensemble.optimizer), ensemble, execution)
+    # An earlier release took Adam by default.
+    ensembles = [ensemble, replace(ensemble, optimizer="adam")] if optimizer is None else [ensemble]
+    return fit_task(*resumed(prepared, ensembles, execution), execution)
+
+
+def resumed(
+    prepared: Callable[..., Task], ensembles: list[EnsembleSettings], execution: Execution | None
+) -> tuple[Task, EnsembleSettings]:
+    """The task and the ensemble that the checkpoints hold, or else today's task and the first ensemble.
+
+    A checkpoint is named by the bits of its samples, so a release's is found only by preparing as it did.
+    """
+    task = prepared(optimizer=ensembles[0].optimizer)
+    if execution is not None and has_runs(execution):
+        for ensemble, legacy in product(dict.fromkeys(ensembles), (False, True)):
+            is_first = ensemble is ensembles[0] and not legacy
+            other = task if is_first else prepared(optimizer=ensemble.optimizer, legacy=legacy)
+            samples = other.training, other.validation
+            if has_checkpoint(ensemble.members(other), ReconstructionLoss(), *samples, execution):
+                return other, ensemble
+    return task, ensembles[0]
 
 
 def prepare(
@@ -113,8 +129,12 @@ def prepare(
     dtype: torch.dtype | None = None,
     weights: Any = None,
     optimizer: str = "adam",
+    legacy: bool = False,
 ) -> Task:
-    """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part."""
+    """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part.
+
+    With `legacy` the split is that of earlier releases: every fifth snapshot, whatever the runs.
+    """
     # 1. Check.
     given = as_snapshots(snapshots)
     data, metric = given.values, checked_weights(weights, given.layout)
@@ -124,7 +144,11 @@ def prepare(
     stated = None if widths is None else checks.completed_widths(widths, n, latent)
 
     # 2. Split.
-    split = split_snapshots(count) if split is None else checked_split(split, count)
+    if split is None:
+        lengths = given.trajectory_lengths
+        is_one_record = len(lengths) == 1 and given.times is not None
+        split = split_snapshots(count, lengths, originals(data), regular=legacy or is_one_record)
+    split = checked_split(split, count)
 
     # 3. Scale.
     units = choose_scaling(data, split.seen, scaling, metric)
@@ -132,7 +156,7 @@ def prepare(
 
     # 4. Compress to the leading POD modes, whose singular values suggest the widths.
     outer_width = plan.widest_default(n, latent, optimizer) if stated is None else stated[1]
-    modes = leading_modes(units.apply(data, split.seen), plan.mode_count(n, outer_width), metric)
+    modes = Coordinates.of(data, split.seen, units, plan.mode_count(n, outer_width)).modes
     chosen = stated or plan.choose_widths(modes.errors, n, latent, optimizer)
     return Task(data, split, units, modes, chosen, dtype, compress, stated is not None, given.layout)
 

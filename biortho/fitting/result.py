@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from biortho.coordinates.scaling import Scaling
+from biortho.coordinates.splits import Split
 from biortho.fitting.accuracy import Errors
-from biortho.fitting.scaling import Scaling
-from biortho.fitting.split import Split
 from biortho.models.projae import ProjAE
 from biortho.training.ensemble import Run
 

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.pod import Modes, principal_axes
+from biortho.coordinates.scaling import Scaling
+from biortho.coordinates.space import Coordinates
+from biortho.coordinates.splits import Split
 from biortho.data.layout import StateLayout
 from biortho.fitting import plan
 from biortho.fitting.accuracy import Errors, measure_errors
 from biortho.fitting.lifting import lifted, truncation
-from biortho.fitting.normalized import row_blocks
-from biortho.fitting.pod import Modes
-from biortho.fitting.scaling import Scaling
-from biortho.fitting.split import Split
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
 from biortho.models.initialization import initialize_from_data
 from biortho.models.projae import ProjAE
@@ -46,6 +47,11 @@ class Task:
     layout: StateLayout | None = None
 
     @cached_property
+    def coordinates(self) -> Coordinates:
+        """Those in the modes that a model trains in."""
+        return Coordinates(self.scaling, self.modes).leading(plan.mode_count(*self.widths[:2]))
+
+    @cached_property
     def training(self) -> Samples:
         return self._samples(self.split.training)
 
@@ -71,7 +77,7 @@ class Task:
 
     def lift(self, model: ProjAE) -> ProjAE:
         """A model of the samples as a model of the snapshots."""
-        return self._lifted(model, self._basis if self.compressed else None)
+        return self._lifted(model, self.coordinates.basis if self.compressed else None)
 
     def errors(self, model: Autoencoder) -> Errors:
         """The errors of a model of the snapshots."""
@@ -105,7 +111,7 @@ class Task:
         """The loss to beat: that of POD which, like a trained model, has only the training snapshots."""
         x = self._training_coordinates
         center = x.mean(0)
-        kept = torch.linalg.svd(x - center, full_matrices=False).Vh[: self.widths[-1]]
+        kept = principal_axes(x - center)[1].mT[: self.widths[-1]]
         if not self.compressed:
             basis = torch.from_numpy(self._sample_basis)
             center, kept = basis @ center, kept @ basis.mT
@@ -114,29 +120,25 @@ class Task:
 
     def held_out_pod_curve(self) -> np.ndarray:
         """POD's centred error on the held-out snapshots, with 0, 1, 2, ... modes."""
-        scaled = self.scaling.apply(self.data, self.split.held_out)
-        coordinates, outside = scaled.times(self.scaling.dual(self.modes.basis)), 0.0
-        for rows, x in scaled.whole_rows():
-            outside += self.scaling.squares(x - coordinates[rows] @ self.modes.basis.T).sum()
+        coordinates, rows = Coordinates(self.scaling, self.modes), self.split.held_out
+        c = coordinates.compress(self.data, rows)
+        outside = coordinates.misses(self.data, c, rows)[0].sum()
         # Summing what is left out, from the smallest part on, does not cancel.
-        missed = np.cumsum(np.r_[outside, np.square(coordinates).sum(0)[::-1]])[::-1]
+        missed = np.cumsum(np.r_[outside, np.square(c).sum(0)[::-1]])[::-1]
         return np.sqrt(missed / (missed[0] or 1.0))
 
     @property
-    def _basis(self) -> np.ndarray:
-        return self.modes.basis[:, : plan.mode_count(*self.widths[:2])]
-
-    @property
     def _sample_basis(self) -> np.ndarray:
-        """The same in the space of whole samples, whose norm is Euclidean."""
-        return self._basis if self.scaling.weights is None else self.scaling.weights.root @ self._basis
+        """The basis in the space of whole samples, whose norm is Euclidean."""
+        basis, weights = self.coordinates.basis, self.scaling.weights
+        return basis if weights is None else weights.root @ basis
 
     @cached_property
     def _training_coordinates(self) -> torch.Tensor:
         return self._coordinates(self.split.training)
 
     def _coordinates(self, rows: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(self.scaling.apply(self.data, rows).times(self.scaling.dual(self._basis)))
+        return torch.from_numpy(self.coordinates.compress(self.data, rows))
 
     def _samples(self, rows: np.ndarray) -> Samples:
         if self.compressed:

@@ -28,7 +28,7 @@ def save_sensors(sensors: Sensors, path: str | os.PathLike[str]) -> None:
         "probes": [probe.tolist() for probe in probes],
         "noise": noise,
         "errors": errors,
-        "basis": vars(basis),
+        "basis": {name: getattr(basis, name) for name in ("center", "unit", "modes", "unresolved")},
         "points": clouds,
         "families": [vars(cells) | {"points": places[id(cells.points)]} for cells in prior.families],
         "calibration": vars(calibration),
@@ -47,7 +47,7 @@ def load_sensors(path: str | os.PathLike[str]) -> Sensors:
     try:
         stored = content.pop("layout")
         content = _converted(content, torch.Tensor, _finite_array)
-        basis, points = Basis(**content["basis"]), content["points"]
+        basis, points = Basis.of(**content["basis"]), content["points"]
         prior = Prior([Cells(**cells | {"points": points[cells["points"]]}) for cells in content["families"]])
         calibration, probes = Calibration(**content["calibration"]), list(map(np.array, content["probes"]))
         if not len(prior.families) == len(calibration.weights) == len(FAMILIES):

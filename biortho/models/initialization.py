@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from biortho.coordinates.pod import principal_axes
 from biortho.errors import InputError
 from biortho.manifolds.arrays import without_loss
 from biortho.manifolds.subspaces import NullSpace
@@ -97,9 +98,9 @@ def _leading_directions(
     filler = _normal(x.shape[1], count, generator).to(x)
     if space is not None:
         x, filler = space.project(x.mT).mT, space.project(filler)
-    _, values, vectors = torch.linalg.svd(x, full_matrices=False)
+    values, vectors = principal_axes(x)
     rank = min(count, int((values > 1e-10 * values[0]).sum()))
-    basis = torch.linalg.qr(torch.cat([vectors[:rank].mT, filler[:, rank:]], dim=1)).Q
+    basis = torch.linalg.qr(torch.cat([vectors[:, :rank], filler[:, rank:]], dim=1)).Q
     # The activations are not odd, so signs matter; these do not depend on the LAPACK build.
     return basis * (filler.sum(1) @ basis).sign()
 

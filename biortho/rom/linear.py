@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from biortho.coordinates.pod import principal_axes
 from biortho.dynamics.integrate import as_numbers, as_real
 from biortho.dynamics.linear import LinearSystem
 from biortho.errors import InputError
@@ -29,9 +30,9 @@ def pod(x: Tensor | ArrayLike | LinearSystem, rank: int) -> LinearProjection:
         InputError: if the states are not finite, or span fewer than `rank` dimensions.
     """
     factor = _gramian_factors(x)[0] if isinstance(x, LinearSystem) else _covariance_factor(x, "x")
-    _, values, modes = torch.linalg.svd(factor, full_matrices=False)
+    values, modes = principal_axes(factor)
     _check_rank(rank, values, "the states")
-    return LinearProjection.from_pair(modes[:rank].mH, modes[:rank].mH)
+    return LinearProjection.from_pair(modes[:, :rank], modes[:, :rank])
 
 
 def cobras(

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from biortho.fitting.normalized import blocks, row_blocks
-from biortho.fitting.pod import leading_modes
-from biortho.fitting.scaling import Scaling
+from biortho.coordinates.normalized import blocks, row_blocks
+from biortho.coordinates.scaling import Scaling
+from biortho.coordinates.space import Coordinates
 
 MOST_MODES = 64
 # What the modes leave out, as a share of the noise. Many sensors average the noise down to about a tenth.
@@ -17,30 +17,27 @@ _ENTRIES_IN_CACHE = 512
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """States x ≈ center + unit · (modes @ c). The Euclidean norm of c is the norm that errors are taken in.
+    """The `coordinates` of an estimate, and each entry's variance outside them, (n,), in its `unit`."""
 
-    Attributes:
-        modes: (n, d).
-        unresolved: each entry's variance outside the modes, (n,), in its `unit`.
-    """
-
-    center: np.ndarray
-    unit: np.ndarray
-    modes: np.ndarray
+    coordinates: Coordinates
     unresolved: np.ndarray
 
-    def __post_init__(self) -> None:
+    @classmethod
+    def of(cls, center: np.ndarray, unit: np.ndarray, modes: np.ndarray, unresolved: np.ndarray) -> "Basis":
         # One mode after another in memory is the order in which a single state is summed fastest.
-        object.__setattr__(self, "modes", np.asfortranarray(self.modes))
+        return cls(Coordinates.given(center, unit, np.asfortranarray(modes)), unresolved)
 
-    def states(self, coordinates: np.ndarray) -> np.ndarray:
-        states = np.empty((len(coordinates), len(self.center)))
-        for rows in row_blocks(*states.shape):
-            np.multiply(
-                coordinates[rows].astype(self.modes.dtype) @ self.modes.T, self.unit, out=states[rows]
-            )
-            states[rows] += self.center
-        return states
+    @property
+    def center(self) -> np.ndarray:
+        return self.coordinates.scaling.center
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.coordinates.scaling.unit
+
+    @property
+    def modes(self) -> np.ndarray:
+        return self.coordinates.basis
 
     def deviations(self, covariances: np.ndarray, entries: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The entries' standard deviations (samples, entries), from covariances (samples, d, d) of c."""
@@ -57,35 +54,32 @@ class Basis:
         return (noise / self.unit[rows]) ** 2 + self.unresolved[rows]
 
     def in_single_precision(self) -> "Basis":
-        return replace(self, modes=self.modes.astype(np.float32))
+        return Basis.of(self.center, self.unit, self.modes.astype(np.float32), self.unresolved)
 
 
 def resolving_basis(
     snapshots: np.ndarray, further: np.ndarray, scaling: Scaling, noise: np.ndarray
 ) -> tuple[Basis, np.ndarray]:
-    """The weighted POD of snapshots and `further` states, and the map (n, d) from changes to coordinates."""
+    """The weighted POD of snapshots and `further` states, and the snapshots' coordinates in it."""
     data = np.vstack([snapshots, further]) if len(further) else snapshots
-    count, n = data.shape
-    rows, volumes = np.arange(count), volumes_of(scaling)
-    pod = leading_modes(scaling.apply(data, rows), min(MOST_MODES, count, n), scaling.weights)
+    (count, n), volumes = data.shape, volumes_of(scaling)
+    whole = Coordinates.of(data, np.arange(count), scaling, min(MOST_MODES, count, n))
+    pod = whole.modes
     faint = np.quantile(noise / scaling.unit, 0.25, weights=volumes, method="inverted_cdf")
     tolerance = max(_RESOLUTION * faint * np.sqrt(count * volumes.sum() / pod.energy), _ROUNDING)
     size = max(1, min(np.sum(pod.errors > tolerance), np.sum(pod.values > _ROUNDING * pod.values[0])))
 
     modes = pod.basis[:, :size].copy("F")
     modes[scaling.deviation == 0] = 0
-    dual = scaling.dual(modes)
+    coordinates = Coordinates(scaling, replace(whole.leading(size).modes, basis=modes))
+    c = coordinates.compress(data)
 
-    scaled = scaling.apply(data, rows)
-    coordinates, unresolved = scaled.times(dual), np.zeros(n)
-    for block, columns, tile in scaled.tiles():
-        tile -= coordinates[block] @ modes[columns].T
-        unresolved[columns] += np.einsum("sn,sn->n", tile, tile) / count
-    unresolved += np.einsum("nd,nd->n", modes @ _novelty(coordinates[: len(snapshots)]), modes)
+    unresolved = Coordinates.given(scaling.center, scaling.unit, modes).misses(data, c)[1] / count
+    unresolved += np.einsum("nd,nd->n", modes @ _novelty(c[: len(snapshots)]), modes)
     # Even an exact reading keeps this much doubt, which bounds the condition of the estimator.
     rounding = 1e-6 * scaling.deviation + 4 * np.finfo(data.dtype).eps * np.abs(scaling.center)
     unresolved += (rounding / scaling.unit) ** 2 + 1e-24
-    return Basis(scaling.center, scaling.unit, modes, unresolved), dual / scaling.unit[:, None]
+    return Basis(coordinates, unresolved), c[: len(snapshots)]
 
 
 def volumes_of(scaling: Scaling) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import chdtri, ndtri
 
-from biortho.fitting.normalized import row_blocks
+from biortho.coordinates.normalized import row_blocks
 from biortho.sensing.basis import Basis
 from biortho.sensing.posterior import Posterior, normalized_exp
 from biortho.sensing.prior import ALONG_PATHS, FAMILIES, Prior

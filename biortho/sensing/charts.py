@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from biortho.fitting.normalized import row_blocks
+from biortho.coordinates.normalized import row_blocks
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.projae import ProjAE
 

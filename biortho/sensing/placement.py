@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.repeats import originals
+from biortho.coordinates.scaling import ScalingChoice, choose_scaling
+from biortho.coordinates.splits import folds
 from biortho.data.layout import StateLayout
 from biortho.data.objects import as_array, as_snapshots
+from biortho.data.snapshots import Snapshots
 from biortho.data.weights import checked_weights
 from biortho.dynamics.integrate import Trajectories
-from biortho.errors import InputError
-from biortho.fitting.checks import check_count
-from biortho.fitting.normalized import row_blocks
-from biortho.fitting.scaling import ScalingChoice, choose_scaling
+from biortho.errors import InputError, check_count
 from biortho.models.autoencoder import Autoencoder
 from biortho.sensing.basis import MOST_MODES, resolving_basis, volumes_of
 from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
@@ -100,15 +102,16 @@ class Planner:
     ) -> None:
         check_count("seed", seed, least=0)
         self.noise, self._seed = per_entry("noise", noise, model.widths[0]), seed
-        data, self.layout = _states(model, snapshots, "snapshots")
-        others = (
-            None if validation is None else _states(model, validation, "validation snapshots", self.layout)[0]
-        )
+        given = _states(model, snapshots, "snapshots")
+        data, self.layout = given.values, model.layout or given.layout
+        others = None
+        if validation is not None:
+            others = _states(model, validation, "validation snapshots", self.layout).values
         q = _parameters(model, getattr(snapshots, "q", None) if q is None else q, len(data))
         if len(data) < _LEAST_SNAPSHOTS:
             raise InputError(f"at least {_LEAST_SNAPSHOTS} snapshots are needed, got {len(data)}")
-        if len(data) > _MOST_SNAPSHOTS:
-            kept = _spread_over(len(data), _MOST_SNAPSHOTS)
+        kept, lengths = _worth_keeping(given)
+        if len(kept) < len(data):
             data, q = data[kept], None if q is None else q[kept]
         self.scaling = choose_scaling(
             data, np.arange(len(data)), scaling, checked_weights(weights, self.layout)
@@ -117,8 +120,9 @@ class Planner:
             raise InputError("the snapshots are all the same, so there is nothing for sensors to tell")
 
         codes = encoded(model, data, q)
-        self.basis, dual = resolving_basis(data, _between(model, codes), self.scaling, self.noise)
-        coordinates, decode = self._coordinates(data, dual), decoder_in(model, self.basis.center, dual)
+        self.basis, coordinates = resolving_basis(data, _between(model, codes), self.scaling, self.noise)
+        space = self.basis.coordinates
+        decode = decoder_in(model, self.basis.center, space.dual / self.basis.unit[:, None])
         chart = Chart(coordinates, codes, coordinates - decode(codes), decode)
         if not np.isfinite(chart.residuals).all():
             raise InputError("the model turns these snapshots into NaN or infinity")
@@ -126,10 +130,10 @@ class Planner:
         random = np.random.default_rng(seed)
         self.prior = fitted_prior(chart, random)
         if others is None:
-            self._held_out = self._tested_on(data, coordinates, _folds(chart, random))
+            self._held_out = self._tested_on(data, coordinates, _folds(chart, lengths, random))
         else:
-            folds = [Fold(self.prior, cases_among(np.arange(len(others)), _CASES))]
-            self._held_out = self._tested_on(others, self._coordinates(others, dual), folds)
+            fold = Fold(self.prior, cases_among(np.arange(len(others)), _CASES))
+            self._held_out = self._tested_on(others, space.compress(others), [fold])
 
     def ranked(self, probes: Probes, count: int) -> list[np.ndarray]:
         """The rows of the best `count` probes, in order."""
@@ -165,18 +169,17 @@ class Planner:
         blocks = (states[rows] / self.scaling.unit for rows in row_blocks(*states.shape))
         return float(sum(self.scaling.squares(block).sum() for block in blocks))
 
-    def _coordinates(self, data: np.ndarray, dual: np.ndarray) -> np.ndarray:
-        return np.vstack([(data[rows] - self.basis.center) @ dual for rows in row_blocks(*data.shape)])
-
-    def _tested_on(self, data: np.ndarray, coordinates: np.ndarray, folds: list[Fold]) -> HeldOut:
-        rows, missed, energy = np.unique(np.concatenate([fold.held_out for fold in folds])), 0.0, 0.0
+    def _tested_on(self, data: np.ndarray, coordinates: np.ndarray, tests: list[Fold]) -> HeldOut:
+        rows, missed, energy = np.unique(np.concatenate([fold.held_out for fold in tests])), 0.0, 0.0
         for block in row_blocks(len(rows), data.shape[1]):
             states = data[rows[block]]
-            missed += self.squared_norm(states - self.basis.states(coordinates[rows[block]])) / len(rows)
+            missed += self.squared_norm(states - self.basis.coordinates.lift(coordinates[rows[block]])) / len(
+                rows
+            )
             energy += self.squared_norm(states) / len(rows)
         volumes = volumes_of(self.scaling) * (self.scaling.deviation > 0)
         return HeldOut(
-            self.basis, data, coordinates, folds, volumes, missed + 1e-20, energy or 1.0, self._seed
+            self.basis, data, coordinates, tests, volumes, missed + 1e-20, energy or 1.0, self._seed
         )
 
 
@@ -189,9 +192,7 @@ def _checked_model(model: Any) -> Autoencoder:
     return found
 
 
-def _states(
-    model: Autoencoder, given: Any, what: str, layout: StateLayout | None = None
-) -> tuple[np.ndarray, StateLayout]:
+def _states(model: Autoencoder, given: Any, what: str, layout: StateLayout | None = None) -> Snapshots:
     layout = model.layout or layout
     states = given.x if isinstance(given, Trajectories) else given
     # The model's size tells a series of fields from a stack of trajectories.
@@ -203,7 +204,16 @@ def _states(
             f"the {what} must have shape (samples, {model.widths[0]}) to suit the model, "
             f"got {data.values.shape}"
         )
-    return data.values, layout or data.layout
+    return data
+
+
+def _worth_keeping(snapshots: Snapshots) -> tuple[np.ndarray, list[int]]:
+    """Rows that are no repeats, and not too many; and how many of them each run has."""
+    kept = np.unique(originals(snapshots.values))
+    if len(kept) < _LEAST_SNAPSHOTS:
+        kept = np.arange(len(snapshots.values))
+    kept = kept[_spread_over(len(kept), min(len(kept), _MOST_SNAPSHOTS))]
+    return kept, np.diff(np.searchsorted(kept, np.cumsum([0, *snapshots.trajectory_lengths]))).tolist()
 
 
 def _parameters(model: Autoencoder, q: Any, samples: int) -> np.ndarray | None:
@@ -224,11 +234,10 @@ def _between(model: Autoencoder, codes: np.ndarray) -> np.ndarray:
     return states[np.isfinite(states).all(1)]
 
 
-def _folds(chart: Chart, random: np.random.Generator) -> list[Fold]:
-    """Each leaves out every fifth snapshot, or one of a few. The first and the last stay in, as in `fit`."""
+def _folds(chart: Chart, lengths: list[int], random: np.random.Generator) -> list[Fold]:
+    """Each leaves out a fifth of the runs or of the snapshots, or one of a few."""
     rows = np.arange(len(chart))
-    stride = max(_FOLDS, min(len(rows), _FOLDS * _FEW // len(rows)))
-    parts = [part for start in range(1, stride + 1) if len(part := rows[start:-1:stride])]
+    parts = folds(len(rows), max(_FOLDS, min(len(rows), _FOLDS * _FEW // len(rows))), lengths)
     parts = parts[: math.ceil(_CASES / len(parts[0]))]
     return [
         Fold(fitted_prior(chart[np.setdiff1d(rows, part)], random), cases_among(part, _CASES // len(parts)))

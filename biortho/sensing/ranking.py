@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from biortho.fitting.normalized import row_blocks
+from biortho.coordinates.normalized import row_blocks
 from biortho.sensing.posterior import Posterior
 from biortho.sensing.prior import Prior, compressed
 from biortho.sensing.probes import Probes

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from scipy.special import chdtri
 
+from biortho.coordinates.normalized import row_blocks
 from biortho.data.layout import StateLayout
 from biortho.data.matching import find_names
 from biortho.data.objects import as_array, is_instance
 from biortho.errors import InputError
-from biortho.fitting.normalized import row_blocks
 from biortho.sensing.basis import Basis
 from biortho.sensing.calibration import FALSE_ALARMS, Calibration
 from biortho.sensing.posterior import Posterior
@@ -87,7 +87,7 @@ class Sensors:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        found = [self._basis.states(means), *[deviations] * return_std, *[flags] * return_flags]
+        found = [self._basis.coordinates.lift(means), *[deviations] * return_std, *[flags] * return_flags]
         results = [_like(readings, array.reshape(values.shape[:-1] + array.shape[1:])) for array in found]
         return tuple(results) if len(results) > 1 else results[0]
 

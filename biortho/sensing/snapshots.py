@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from biortho.coordinates.pod import principal_axes
 from biortho.models.losses import RVPLoss
 from biortho.models.projae import ProjAE
 from biortho.models.samples import Samples
@@ -86,15 +87,7 @@ class Snapshots:
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor]:
-        """By subspace iteration from a fixed start, which is exact for data of low rank."""
-        count = min(*self.changes.shape, 4 * self.model.widths[1] + 32)
-        start = np.random.default_rng(0).standard_normal((len(self.changes), count))
-        sketch = torch.from_numpy(start).to(self.changes)
-        for _ in range(3):
-            basis = torch.linalg.qr(self.changes.mT @ torch.linalg.qr(sketch).Q).Q
-            sketch = self.changes @ basis
-        _, values, rotation = torch.linalg.svd(sketch, full_matrices=False)
-        return values, basis @ rotation.mT
+        return principal_axes(self.changes, 4 * self.model.widths[1] + 32)
 
 
 def _drawn(samples: Samples, count: int) -> Samples:

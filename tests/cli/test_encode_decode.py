@@ -8,7 +8,7 @@ import torch
 
 import biortho
 from biortho.cli.main import main
-from biortho.fitting import normalized
+from biortho.coordinates import normalized
 from biortho.io.snapshots import read_snapshots
 from biortho.models import ProjAE
 

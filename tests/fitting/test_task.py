@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from biortho.fitting.normalized import Normalized, mean_and_deviation
+from biortho.coordinates.normalized import Normalized, mean_and_deviation
+from biortho.coordinates.pod import leading_modes
+from biortho.coordinates.splits import split_snapshots
 from biortho.fitting.pipeline import prepare
 from biortho.fitting.plan import choose_widths
-from biortho.fitting.pod import leading_modes
-from biortho.fitting.split import split_snapshots
 from biortho.models import ReconstructionLoss
 
 

@@ -40,7 +40,7 @@ def run(
 ) -> None:
     """`options` are those of `prepare`."""
     placing = placing or Placing()
-    task = prepare(snapshots, **options, optimizer=settings.optimizer)
+    task = prepare(snapshots, **options, optimizer=settings.optimizer, legacy=True)
     probes = placing.checked_rows(task.widths[0], settings.rows)
     outer = task.widths[1]
     if not task.widths_stated:

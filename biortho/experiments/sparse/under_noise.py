@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.scaling import ScalingChoice
 from biortho.experiments.sparse.comparison import SECANTS, RowComparison, untrained_choices
-from biortho.fitting.normalized import row_blocks
-from biortho.fitting.scaling import ScalingChoice
 from biortho.fitting.task import Task
 from biortho.models.projae import ProjAE
 from biortho.sensing.placement import Planner, cases_among

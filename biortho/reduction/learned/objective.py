@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from biortho.fitting.normalized import blocks
+from biortho.coordinates.normalized import blocks
 from biortho.reduction.learned.series import Series
 from biortho.reduction.learned.windows import Windows
 from biortho.rom.latent_field import LatentField

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from biortho.coordinates.normalized import Normalized, row_blocks
+from biortho.coordinates.pod import leading_modes
 from biortho.data.weights import Weights
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError
-from biortho.fitting.normalized import Normalized, row_blocks
-from biortho.fitting.pod import leading_modes
 
 _DECODED_MODES = 64
 _MOST_POD_ENTRIES, _FEWEST_POD_SNAPSHOTS = 2**24, 1000

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from biortho.fitting.scaling import choose_scaling
+from biortho.coordinates.scaling import choose_scaling
 
 T = np.linspace(0, 1, 50)[:, None]
 

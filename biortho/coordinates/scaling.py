@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 
+from biortho.coordinates.normalized import Normalized, mean_and_deviation
+from biortho.coordinates.variables import detect_variables, norms
 from biortho.data.weights import Weights
-from biortho.errors import InputError
-from biortho.fitting.checks import check_count
-from biortho.fitting.normalized import Normalized, mean_and_deviation
-from biortho.fitting.variables import detect_variables, norms
+from biortho.errors import InputError, check_count
 
 ScalingChoice = str | int | Sequence[int]
 

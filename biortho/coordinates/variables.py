@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from biortho.fitting.normalized import Normalized
+from biortho.coordinates.normalized import Normalized
 
 _GAP = 50.0  # A ratio of sizes with no entry in between.
 _SMALLEST_SHARE = 0.02  # Fewer entries than this are a field's nodes or boundary.
