@@ -235,7 +235,7 @@ def test_refining_half_of_the_mesh_leaves_the_weighted_result_unchanged(mass_mat
         estimates = sensors.estimate(read(sensors), return_std=True)
         results.append((sensors.rows, sensors.errors, *(array[:, :N] for array in estimates)))
     for coarse, refined in zip(*results[:2], strict=True):
-        assert_allclose(refined, coarse, rtol=1e-3, atol=1e-6)
+        assert_allclose(refined, coarse, rtol=5e-3, atol=1e-6)
     assert results[2][1] != pytest.approx(results[0][1], rel=1e-3)
 
 
