@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +14,10 @@ from biortho.experiments.output import AlreadyFinished
 from biortho.training.recipe import Execution
 
 T = TypeVar("T")
+
+# A rank may wait for the whole of another's work, which torch's default of 30 minutes would cut short.
+# A rank that dies needs no timeout: torchrun then ends the others.
+_LONGEST_WAIT = timedelta(days=365)
 
 
 def checked_device(name: str) -> torch.device:
@@ -39,7 +44,7 @@ def process_group(device: torch.device) -> Iterator[None]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_LONGEST_WAIT)
     try:
         yield
     finally:
