@@ -47,7 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--loss", choices=("rvp", "gap", "reconstruction"), help="(rvp; reconstruction for a FILE)"
     )
-    group.add_argument("--second-moment", choices=("scalar", "entrywise"), help="of Adam on the manifold")
+    group.add_argument(
+        "--second-moment", choices=("oblique", "scalar", "entrywise"), help="of Adam on the manifold"
+    )
     group.add_argument(
         "--accuracy",
         type=positive_number,

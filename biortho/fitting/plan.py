@@ -61,7 +61,6 @@ def choose_recipe(optimizer: str = "adam", steps: int | None = None, member: int
         decay=0.8,
         betas=(0.95, 0.99),
         eps=1e-12,
-        second_moment="entrywise",
     )
     if optimizer != "muon":
         return recipe

@@ -58,10 +58,12 @@ class Subspaces(NamedTuple):
         add_product(matrix, self.normals, parts, -1.0)
 
 
-def add_violation(sweep: Sweep, whole: np.ndarray, normals: np.ndarray, vector: np.ndarray) -> None:
-    """ΨᵀX + YᵀΦ, for some rows of the vector (X, Y) and of the `normals` (Ψ, Φ)."""
-    sweep.add_cross(whole, normals[0], vector[0])
-    sweep.add_cross(whole, vector[1], normals[1])
+def add_violation(
+    sweep: Sweep, whole: np.ndarray, normals: np.ndarray, vector: np.ndarray, scale: float = 1.0
+) -> None:
+    """scale · (ΨᵀX + YᵀΦ), for some rows of the vector (X, Y) and of the `normals` (Ψ, Φ)."""
+    sweep.add_cross(whole, normals[0], vector[0], scale)
+    sweep.add_cross(whole, vector[1], normals[1], scale)
 
 
 def subtract(out: np.ndarray, vector: np.ndarray, factors: np.ndarray, multiplier: np.ndarray) -> None:

@@ -39,14 +39,15 @@ class PairPrograms:
 
         return self._take("momentum", record, addresses, threads, gain, keep, scale)
 
-    def entrywise(self, addresses: Sequence[int], threads: int, *rule: float) -> Any:
+    def entrywise(self, addresses: Sequence[int], threads: int, oblique: bool, *rule: float) -> Any:
         """`rule` holds the fields of `Adam`. A fifth address is that of AMSGrad's maximum."""
 
         def record() -> None:
             peak = self._arrays[4] if len(addresses) == 5 else None
-            self._step.entrywise_adam(self._arrays[3], peak, Adam(*self._cells))
+            step = self._step.oblique_adam if oblique else self._step.entrywise_adam
+            step(self._arrays[3], peak, Adam(*self._cells))
 
-        return self._take(len(addresses), record, addresses, threads, *rule)
+        return self._take((oblique, len(addresses)), record, addresses, threads, *rule)
 
     def muon(
         self, addresses: Sequence[int], threads: int, fixed: Any, momentum: float, least: float, scale: float

@@ -68,9 +68,7 @@ class PairStep:
         for rows in sweep:
             subtract(step[:, rows], self._g[:, rows], normals[:, rows], self._of_g)
             subtract(m[:, rows], m[:, rows], normals[:, rows], self._of_m)
-            for half in range(2):
-                moments = m[half, rows], square[half, rows], m[0, :0] if peak is None else peak[half, rows]
-                adam(step[half, rows], 0.0, step[half, rows], *moments, *rule)
+            _adam_on_rows(step, m, square, peak, rows, rule)
             add_violation(sweep, self._multiplier[0], normals[:, rows], step[:, rows])
         self.sylvester.solve([self._multiplier[0]])
         add_transpose(self._multiplier)
@@ -79,21 +77,28 @@ class PairStep:
             step, 1.0, lambda rows: subtract(step[:, rows], step[:, rows], normals[:, rows], self._multiplier)
         )
 
+    def oblique_adam(self, square: np.ndarray, peak: np.ndarray | None, rule: Adam) -> None:
+        """Adam on P*(g), and a step along P of what it gives, as in `manifolds.oblique`."""
+        x, m, sweep, step = self._x, self._m, self._sweep, self._like_pair()
+        normals, multiplier = self._confined_normals(), self._multiplier
+        self._find_adjoint_multiplier(self._of_g)
+        for rows in sweep:
+            subtract(step[:, rows], self._g[:, rows], normals[:, rows], self._of_g)
+            _adam_on_rows(step, m, square, peak, rows, rule)
+            add_violation(sweep, multiplier[0], normals[:, rows], step[:, rows], 0.5)
+        add_transpose(multiplier)
+        self._spaces.confine(step)
+        self.retraction.begin(
+            step, 1.0, lambda rows: subtract(step[:, rows], step[:, rows], x[:, rows], multiplier)
+        )
+
     def muon(self, rule: Muon) -> None:
         """m gathers P*(g), and the step is along P of its polar factors, as in `manifolds.oblique`."""
-        x, g, sweep, normals, step = (
-            self._x,
-            self._g,
-            self._sweep,
-            self._confined_normals(),
-            self._like_pair(),
-        )
-        multiplier, grams, crosses = self._multiplier, self.sylvester.grams, self._of_g
+        x, g, sweep, step = self._x, self._g, self._sweep, self._like_pair()
+        normals, multiplier = self._confined_normals(), self._multiplier
+        grams, crosses = self.sylvester.grams, self._of_g
         update = step if rule.nesterov else self._m
-        for rows in sweep:
-            sweep.add_cross(multiplier[0], x[0, rows], g[0, rows], 0.5)
-            sweep.add_cross(multiplier[0], g[1, rows], x[1, rows], 0.5)
-        add_transpose(multiplier)
+        self._find_adjoint_multiplier(multiplier)
         for rows in sweep:
             subtract(step[:, rows], g[:, rows], normals[:, rows], multiplier)
             for half in range(2):
@@ -111,6 +116,12 @@ class PairStep:
             subtract(step[:, rows], sweep.scratch, x[:, rows], multiplier)
 
         self.retraction.begin(step, rule.scale, project)
+
+    def _find_adjoint_multiplier(self, multiplier: np.ndarray) -> None:
+        """K = ½(ΦᵀG + HᵀΨ) and its transpose, for the gradient (G, H)."""
+        for rows in self._sweep:
+            add_violation(self._sweep, multiplier[0], self._x[:, rows], self._g[:, rows], 0.5)
+        add_transpose(multiplier)
 
     def _confined_normals(self) -> np.ndarray:
         if self._spaces.restrict:
@@ -134,6 +145,15 @@ class PairStep:
 
     def _like_pair(self) -> np.ndarray:
         return zeros(self._x.shape, self._x.dtype, padded=not self._x.flags.c_contiguous)
+
+
+def _adam_on_rows(
+    step: np.ndarray, mean: np.ndarray, square: np.ndarray, peak: np.ndarray | None, rows: slice, rule: Adam
+) -> None:
+    """Replace some rows of the gradient in `step` by Adam's step."""
+    for half in range(2):
+        moments = mean[half, rows], square[half, rows], mean[0, :0] if peak is None else peak[half, rows]
+        adam(step[half, rows], 0.0, step[half, rows], *moments, *rule)
 
 
 @operation

@@ -17,7 +17,7 @@ from biortho.kernels.steps import Clock
 class Settings(NamedTuple):
     """`rule` is for pairs on the manifold. On anything else, "scalar" is Adam's usual entrywise rule."""
 
-    rule: Literal["sgd", "scalar", "entrywise", "muon"]
+    rule: Literal["sgd", "scalar", "entrywise", "oblique", "muon"]
     betas: tuple[float, float]
     clip: float
     muon: Muon  # its scale is the factor on rate · √rows
@@ -62,6 +62,8 @@ def _update_pair(
     )
     if settings.rule == "muon":
         step.muon(by_muon)
+    elif settings.rule == "oblique":
+        step.oblique_adam(parameter.square, None, by_adam)
     else:
         step.measure(with_length=settings.rule == "scalar")
     if settings.rule == "entrywise":

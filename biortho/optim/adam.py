@@ -14,29 +14,43 @@ from biortho.manifolds.arrays import squares
 from biortho.optim.base import FirstOrderOptimizer, Group, require_nonnegative
 from biortho.optim.foreign import component_square
 from biortho.optim.fused import prepare_fused
-from biortho.optim.moves import Move, descent_gradient, manifold_of, may_fuse, start_move
+from biortho.optim.moves import AmbientMove, Move, descent_gradient, manifold_of, may_fuse, start_move
+
+_SECOND_MOMENTS = ("oblique", "scalar", "entrywise", "geoopt")
 
 
 class RiemannianAdam(FirstOrderOptimizer):
     """`torch.optim.Adam` for any mix of plain and geoopt manifold parameters.
 
-    On a manifold the first moment is a tangent vector that travels with the point. Plain parameters take
-    torch's own update. A `state_dict` of geoopt's Adam loads, and continues by geoopt's rule.
+    Plain parameters take torch's own update (Kingma and Ba, 2015). A biorthogonal pair keeps both moments
+    entrywise on P*(gradient), for the oblique projection P, and retracts along −P of their ratio. On other
+    manifolds the first moment is a tangent vector that travels with the point (Bécigneul and Ganea, 2019).
+    A `state_dict` of geoopt's Adam loads, and continues by geoopt's rule.
 
     Args:
         params: parameters or groups of them, real or complex.
         lr, betas, eps, weight_decay, amsgrad, foreach, maximize, decoupled_weight_decay: as in torch.
         capturable, differentiable: must be False.
         fused: False keeps pairs from the compiled step, which gives the same numbers to rounding.
-        second_moment: on a manifold, "scalar" keeps the Riemannian gradient's mean square for each point and
-            each factor of a product, and "entrywise" for each entry. Either way an entry moves by about
-            `lr`, as in torch. "geoopt" keeps the squared norm, so that a whole point moves by about `lr`.
+        second_moment: "oblique" is the rule above for pairs, and "scalar" on other manifolds. "scalar" keeps
+            the Riemannian gradient's mean square for each point and each factor of a product, and "entrywise"
+            for each entry. With these three an entry moves by about `lr`, as in torch. "geoopt" keeps the
+            squared norm, so that a whole point moves by about `lr`.
         stabilize: re-project every so many steps, for manifolds whose retraction drifts.
         lazy: a sparse gradient moves only the rows that it names, as in geoopt's `SparseRiemannianAdam`.
 
     Raises:
         InputError: if an option is out of range.
         NonFiniteGradientError: from `step`, before anything has changed.
+
+    Example:
+        >>> from biortho.models import BiorthogonalLinear
+        >>> x, layer = torch.randn(50, 8), BiorthogonalLinear(8, 2)
+        >>> optimizer = RiemannianAdam(layer.parameters(), lr=0.01)
+        >>> (layer(x) - x).square().mean().backward()
+        >>> optimizer.step()
+        >>> layer.constraint_error() < 1e-5
+        True
     """
 
     _momentum_name: str | None = "exp_avg"
@@ -56,7 +70,7 @@ class RiemannianAdam(FirstOrderOptimizer):
         differentiable: bool = False,
         fused: bool | None = None,
         decoupled_weight_decay: bool = False,
-        second_moment: str = "scalar",
+        second_moment: str = "oblique",
         stabilize: int | None = None,
         lazy: bool = False,
     ) -> None:
@@ -88,10 +102,12 @@ class RiemannianAdam(FirstOrderOptimizer):
         require_nonnegative(group, "eps")
         if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
             raise InputError(f"betas must be two numbers in [0, 1), but got {group['betas']}")
-        if group["second_moment"] not in ("scalar", "entrywise", "geoopt"):
-            raise InputError(
-                f"second_moment must be 'scalar', 'entrywise' or 'geoopt', but got {group['second_moment']!r}"
-            )
+        if (kind := group["second_moment"]) not in _SECOND_MOMENTS:
+            raise InputError(f"second_moment must be one of {_SECOND_MOMENTS}, but got {kind!r}")
+
+    def _has_tangent_momentum(self, parameter: Tensor) -> bool:
+        group = next(g for g in self.param_groups if any(p is parameter for p in g["params"]))
+        return _kind(parameter, group) != "oblique"
 
     def _step_plain(self, parameters: list[Tensor], group: Group) -> None:
         states = [self._plain_state(parameter, group) for parameter in parameters]
@@ -126,14 +142,21 @@ class RiemannianAdam(FirstOrderOptimizer):
         coupled_decay = 0 if group["decoupled_weight_decay"] else group["weight_decay"]
         gradient = descent_gradient(parameter, group["maximize"], coupled_decay)
         mean = state["exp_avg"] if "exp_avg" in state else torch.zeros_like(parameter)
-        kind = group["second_moment"]
+        kind = _kind(parameter, group)
         if "exp_avg_sq" in state:
             _require_same_kind(state["exp_avg_sq"], parameter, kind)
         fusable = kind != "geoopt" and coupled_decay == group["weight_decay"] and may_fuse(parameter, group)
-        if fusable and (fused := prepare_fused(parameter, gradient, mean)):
-            (_fused_entrywise_step if kind == "entrywise" else _fused_scalar_step)(fused, mean, state, group)
+        if fusable and (fused := prepare_fused(parameter, gradient, mean, kind == "oblique")):
+            (_fused_scalar_step if kind == "scalar" else _fused_entrywise_step)(fused, mean, state, group)
         else:
-            _general_step(start_move(parameter), gradient, mean, state, group)
+            move = AmbientMove(parameter) if kind == "oblique" else start_move(parameter)
+            _general_step(move, gradient, mean, state, group)
+
+
+def _kind(parameter: Tensor, group: Group) -> str:
+    """The second moment that this parameter has. Only pairs have an oblique projection."""
+    kind = group["second_moment"]
+    return "scalar" if kind == "oblique" and not isinstance(manifold_of(parameter), Biorthogonal) else kind
 
 
 def _adopt_from_geoopt(group: Group, states: dict[Tensor, dict[str, Any]]) -> None:
@@ -151,8 +174,8 @@ def _require_same_kind(square: Tensor, parameter: Tensor, kind: str) -> None:
     if isinstance(manifold_of(parameter), Biorthogonal) and (square.shape == parameter.shape) == (
         kind == "scalar"
     ):
-        stored = "entrywise" if kind == "scalar" else "scalar"
-        raise InputError(f"the optimizer's state was made with second_moment={stored!r}, not {kind!r}")
+        stored = "'entrywise' or 'oblique'" if kind == "scalar" else "'scalar'"
+        raise InputError(f"the optimizer's state was made with second_moment={stored}, not {kind!r}")
 
 
 def _decays(state: dict[str, Any], group: Group) -> tuple[float, float, float, float]:
@@ -166,7 +189,8 @@ def _fused_entrywise_step(fused: Any, mean: Tensor, state: dict[str, Any], group
     names = ["exp_avg_sq", "max_exp_avg_sq"] if group["amsgrad"] else ["exp_avg_sq"]
     moments = [state[name].contiguous() if name in state else torch.zeros_like(mean) for name in names]
     scale = -float(group["lr"]) * math.sqrt(bias2) / bias1
-    fused.take_entrywise(moments[0], moments[-1], betas, scale, group["eps"] * math.sqrt(bias2))
+    eps, oblique = group["eps"] * math.sqrt(bias2), group["second_moment"] == "oblique"
+    fused.take_entrywise(moments[0], moments[-1], betas, scale, eps, oblique)
     state.update(zip(names, moments, strict=True), exp_avg=mean)
 
 
@@ -185,7 +209,7 @@ def _fused_scalar_step(fused: Any, mean: Tensor, state: dict[str, Any], group: G
 
 def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, Any], group: Group) -> None:
     beta1, beta2, bias1, bias2 = _decays(state, group)
-    gradient, kind = move.gradient(euclidean), group["second_moment"]
+    gradient, kind = move.gradient(euclidean), _kind(move.parameter, group)
     mean = move.arrived(mean).lerp(gradient, 1 - beta1)
     square = _square(move, gradient, kind).mul_(1 - beta2)
     # geoopt, and a conversion of the model, leave the second moments of a complex point in its type.
@@ -198,9 +222,10 @@ def _general_step(move: Move, euclidean: Tensor, mean: Tensor, state: dict[str, 
     scale = (square / bias2).sqrt_().add_(group["eps"]).mul_(bias1)
     # With eps = 0, entries whose gradient has always been zero would get 0 / 0.
     scale.clamp_(min=torch.finfo(scale.dtype).tiny)
-    direction = move.project(move.entries(mean) / scale) if kind == "entrywise" else mean / scale
+    direction = move.project(move.entries(mean) / scale) if kind in ("entrywise", "oblique") else mean / scale
     if group["decoupled_weight_decay"] and group["weight_decay"]:
-        direction.add_(move.gradient(move.parameter), alpha=group["weight_decay"])
+        decay = move.gradient(move.parameter)
+        direction.add_(move.project(decay) if kind == "oblique" else decay, alpha=group["weight_decay"])
     move.take(direction.mul_(-float(group["lr"])), [mean])
     state.update(moments)
 

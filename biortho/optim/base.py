@@ -93,8 +93,12 @@ class Stabilizing(torch.optim.Optimizer):
         mark_on_manifold(parameter)
         state = self.state.get(parameter, {})
         _follow_conversion(state, parameter)
-        if (momentum := state.get(self._momentum_name)) is not None:
+        momentum = state.get(self._momentum_name)
+        if momentum is not None and self._has_tangent_momentum(parameter):
             momentum.copy_(tangent_part(parameter.manifold, parameter, momentum))
+
+    def _has_tangent_momentum(self, parameter: Tensor) -> bool:
+        return True
 
     def _require_manifolds(self) -> None:
         for parameter in self._constrained:

@@ -34,7 +34,7 @@ class FusedStep:
         self._threads = torch.get_num_threads()
 
     def measure(self) -> bool:
-        """Find the normal parts, which all but Muon need, and say whether that was accurate."""
+        """Find the normal parts, which all but the oblique steps need, and say whether that was accurate."""
         self._squares, condition = self._programs.measure(self._addresses, self._threads)
         return math.isfinite(self._squares) and condition <= GRAM_CONDITION[self._pair.element_size()]
 
@@ -47,17 +47,18 @@ class FusedStep:
         self._finish(self._programs.momentum(self._addresses, self._threads, gain, keep, scale), scale)
 
     def take_entrywise(
-        self, square: Tensor, peak: Tensor, betas: Sequence[float], scale: float, eps: float
+        self, square: Tensor, peak: Tensor, betas: Sequence[float], scale: float, eps: float, oblique: bool
     ) -> None:
         """Update Adam's moments, and retract along the projection of scale · momentum / (√peak + eps).
 
-        `peak` is the running maximum of `square` for AMSGrad, and otherwise `square` itself.
+        `peak` is the running maximum of `square` for AMSGrad, and otherwise `square` itself. If `oblique`,
+        the moments are those of P*(gradient), and the projection is P.
         """
         squares = [square] if peak is square else [square, peak]
         if not all(_matches(tensor, self._pair) for tensor in squares):
             raise ValueError("the optimizer's second moments do not have the pair's shape and type")
         addresses = self._addresses + [tensor.data_ptr() for tensor in squares]
-        self._finish(self._programs.entrywise(addresses, self._threads, *betas, scale, eps), 1.0)
+        self._finish(self._programs.entrywise(addresses, self._threads, oblique, *betas, scale, eps), 1.0)
 
     def take_muon(self, group: dict[str, Any], scale: float) -> None:
         """Update Muon's momentum, and retract along the projection of scale · its polar factors."""
@@ -76,10 +77,13 @@ class FusedStep:
         mark_on_manifold(self._pair)
 
 
-def prepare_fused(pair: Any, gradient: Tensor, momentum: Tensor) -> FusedStep | None:
-    """None unless this is one unrestricted, well-conditioned pair on the CPU, in float32 or float64."""
+def prepare_fused(pair: Any, gradient: Tensor, momentum: Tensor, oblique: bool = False) -> FusedStep | None:
+    """None unless this is one unrestricted pair on the CPU, in float32 or float64.
+
+    Unless the step is `oblique` it solves a Sylvester equation, so the pair must also be well-conditioned.
+    """
     step = _fused_step(pair, gradient, momentum)
-    return step if step and step.measure() else None
+    return step if step and (oblique or step.measure()) else None
 
 
 def prepare_fused_muon(

@@ -13,6 +13,7 @@ from biortho.manifolds.arrays import squares
 from biortho.manifolds.drift import mark_on_manifold
 from biortho.manifolds.embedded import EmbeddedManifold
 from biortho.manifolds.geometry import Geometry, TangentSpace
+from biortho.manifolds.oblique import ObliqueTangentSpace
 from biortho.optim.foreign import mean_square, retract, riemannian_gradient
 
 # Up to about this many multiply-adds, torch's cost per call exceeds that of the product.
@@ -136,6 +137,23 @@ class ObliqueMove(ProjectionMove):
 
     def entries(self, vector: Tensor) -> Tensor:
         return self.manifold.tangent_space(self.parameter).covector(vector)
+
+
+class AmbientMove(ProjectionMove):
+    """Gradients are P*(Euclidean gradient), and stay in the surrounding space until P makes a step."""
+
+    def __init__(self, parameter: Tensor) -> None:
+        super().__init__(parameter, _quickest(manifold_of(parameter), parameter))
+        self._space = ObliqueTangentSpace(self.manifold.geometry, parameter)
+
+    def gradient(self, euclidean: Tensor) -> Tensor:
+        return self._space.adjoint(euclidean)
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self._space.project(vector)
+
+    def arrived(self, stored: Tensor) -> Tensor:
+        return stored
 
 
 def start_move(parameter: Tensor) -> Move:

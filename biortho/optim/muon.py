@@ -1,8 +1,8 @@
 """Muon on manifolds: momentum, made orthogonal before each step."""
 
 import math
-from collections.abc import Callable
 from numbers import Integral
+from typing import Any
 
 import geoopt
 import torch
@@ -12,11 +12,10 @@ from torch.optim.optimizer import ParamsT
 from biortho.errors import InputError
 from biortho.manifolds import Biorthogonal, Grassmann
 from biortho.manifolds.arrays import at_least_single
-from biortho.manifolds.oblique import ObliqueTangentSpace
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import Group, require_nonnegative
 from biortho.optim.fused import prepare_fused_muon
-from biortho.optim.moves import descent_gradient, manifold_of, may_fuse, start_move
+from biortho.optim.moves import AmbientMove, Move, descent_gradient, manifold_of, may_fuse, start_move
 
 NS_COEFFICIENTS = (3.4445, -4.775, 2.0315)
 NS_STEPS = 5
@@ -48,7 +47,7 @@ class RiemannianMuon(RiemannianAdam):
         adjust_lr_fn: the factor on `lr` for a matrix of shape (n, r). "original" is √max(1, n / r) and
             "match_rms_adamw" is 0.2 √max(n, r). None takes the first for plain matrices, as torch does,
             and the second on manifolds.
-        betas: the decay rates of Adam's step.
+        betas: the decay rates of Adam's step. Schedulers leave them alone, and cycle `momentum`.
         adam_eps: the `eps` of Adam's step.
         bfloat16: orthogonalize plain real matrices in bfloat16, as torch does, and not in their own type.
         maximize: ascend.
@@ -58,6 +57,15 @@ class RiemannianMuon(RiemannianAdam):
     Raises:
         InputError: if an option is out of range.
         NonFiniteGradientError: from `step`, before anything has changed.
+
+    Example:
+        >>> from biortho.models import BiorthogonalLinear
+        >>> x, layer = torch.randn(50, 8), BiorthogonalLinear(8, 2)
+        >>> optimizer = RiemannianMuon(layer.parameters())
+        >>> schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr=0.05, total_steps=100)
+        >>> (layer(x) - x).square().mean().backward()
+        >>> optimizer.step()
+        >>> schedule.step()
     """
 
     def __init__(
@@ -79,7 +87,7 @@ class RiemannianMuon(RiemannianAdam):
         fused: bool | None = None,
         stabilize: int | None = None,
     ) -> None:
-        defaults = RiemannianAdam([torch.empty(0)]).defaults | {
+        defaults = RiemannianAdam([torch.empty(0)], second_moment="scalar").defaults | {
             "lr": lr,
             "weight_decay": weight_decay,
             "momentum": momentum,
@@ -88,14 +96,31 @@ class RiemannianMuon(RiemannianAdam):
             "eps": eps,
             "ns_steps": ns_steps,
             "adjust_lr_fn": adjust_lr_fn,
-            "betas": betas,
+            "adam_betas": betas,
             "adam_eps": adam_eps,
             "bfloat16": bfloat16,
             "maximize": maximize,
             "fused": fused,
             "stabilize": stabilize,
         }
+        # A scheduler that finds `betas` among the defaults cycles those, and not `momentum`.
+        del defaults["betas"]
         super(RiemannianAdam, self).__init__(params, defaults)
+
+    def add_param_group(self, param_group: Group) -> None:
+        if isinstance(param_group, dict):
+            self._give_betas(param_group)
+        super().add_param_group(param_group)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "betas" in self.defaults:  # An earlier release pickled this optimizer.
+            self.defaults["adam_betas"] = self.defaults.pop("betas")
+        for group in self.param_groups:
+            self._give_betas(group)
+
+    def _give_betas(self, group: Group) -> None:
+        group.setdefault("betas", group.get("adam_betas", self.defaults["adam_betas"]))
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
@@ -136,14 +161,14 @@ class RiemannianMuon(RiemannianAdam):
         if may_fuse(parameter, group) and (fused := prepare_fused_muon(parameter, gradient, buffer, group)):
             fused.take_muon(group, -rate)
             return
-        move = start_move(parameter)
-        before: Callable[[Tensor], Tensor] = move.gradient
-        after = before
         if isinstance(manifold, Biorthogonal):
-            space = ObliqueTangentSpace(manifold.geometry, parameter)
-            before, after = space.adjoint, space.project
+            move: Move = AmbientMove(parameter)
+            after = move.project
+        else:
+            move = start_move(parameter)
+            after = move.gradient
         # The momentum lives in the surrounding space, so it needs no transport.
-        update = self._momentum(parameter, before(gradient), group)
+        update = self._momentum(parameter, move.gradient(gradient), group)
         move.take(-rate * after(orthogonalize(at_least_single(update), group).to(parameter.dtype)))
 
     def _momentum(self, parameter: Tensor, gradient: Tensor, group: Group) -> Tensor:

@@ -74,7 +74,7 @@ def follow_path(
         read = torch.searchsorted(entries, candidates.cpu())
         problem = noisy_problem(problem, read, snapshots.noise[candidates], seed)
     fixed = torch.searchsorted(entries, snapshots.fixed.cpu())
-    recipe = replace(recipe, schedule="constant", warmup=0)
+    recipe = replace(recipe.as_first_released(), schedule="constant", warmup=0)  # Stored paths name it.
     engine = choose_engine(model, problem, recipe, execution)(model, problem, recipe)
     walk = _Walk(engine, Schedule(recipe, problem.training, seed), PenaltyPath(penalty), entries, fixed)
 

@@ -42,6 +42,8 @@ def fingerprint(tensors: Iterable[Tensor], *settings: object) -> str:
 
 
 def _recipe_text(recipe: Recipe) -> str:
+    if recipe.optimizer != "adam":  # Only Adam has changed its default rule.
+        recipe = recipe.as_first_released()
     values = {field.name: getattr(recipe, field.name) for field in fields(recipe)}
     named = [f"{k}={v!r}" for k, v in values.items() if k not in _LATER_FIELDS or v != _LATER_FIELDS[k]]
     return _Verbatim(f"{type(recipe).__qualname__}({', '.join(named)})")

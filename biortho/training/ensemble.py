@@ -158,9 +158,11 @@ def _train_here(
 ) -> list[Record]:
     engines = [choose_engine(member.model, problem, member.recipe, execution) for member in members]
     checkpoints: list[Checkpoint | None] = [None] * len(members)
+    recipes = [member.recipe for member in members]
     if execution.checkpoints is not None:
         stored = _stored_runs(members, problem, execution)
         engines, checkpoints = [run.engine for run in stored], [run.checkpoint for run in stored]
+        recipes = [run.recipe for run in stored]
     stopped = threading.Event()
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
     bar = Progress(
@@ -181,7 +183,7 @@ def _train_here(
         member = members[index]
         model = copy.deepcopy(member.model).to(problem.training.x.device)
         with compilation_hook(announce_compilation):
-            engine = engines[index](model, problem, member.recipe)
+            engine = engines[index](model, problem, recipes[index])
         schedule = Schedule(member.recipe, problem.training, member.seed)
         return run_loop(engine, schedule, member.recipe, Record.at_start(engine), checkpoints[index], report)
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import SupportsFloat, get_args
@@ -35,7 +35,8 @@ class Recipe:
         beta: the factor on the paper's regularizer R of over-parametrized layers.
         frobenius: the factor on ‖Φ‖² + ‖Ψ‖².
         betas: Adam's decay rates. The first is also SGD's momentum.
-        second_moment: that of `RiemannianAdam`.
+        second_moment: "oblique", "entrywise" or "scalar", as in `RiemannianAdam`. "auto" is the first,
+            but goes on with the second if it finds a checkpoint of that, as earlier releases wrote.
         validate_every: steps between validations; by default a fiftieth of the run.
         momentum: Muon's, which is of Nesterov's kind.
 
@@ -57,7 +58,7 @@ class Recipe:
     frobenius: float = 0.0
     betas: tuple[float, float] = (0.9, 0.999)
     eps: float = 1e-8
-    second_moment: str = "entrywise"
+    second_moment: str = "auto"
     validate_every: int | None = None
     momentum: float = 0.98
 
@@ -65,7 +66,7 @@ class Recipe:
         _check_types(self)
         _check_choice(self, "optimizer", ("adam", "sgd", "lbfgs", "muon"))
         _check_choice(self, "schedule", ("linear", "constant", "plateau"))
-        _check_choice(self, "second_moment", ("scalar", "entrywise"))
+        _check_choice(self, "second_moment", ("auto", "oblique", "scalar", "entrywise"))
         _check_counts(self, "steps", "batch_size", "patience", "validate_every")
         for name in ("rate", "clip", "eps"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
@@ -83,6 +84,15 @@ class Recipe:
     @property
     def validation_interval(self) -> int:
         return self.validate_every or math.ceil(self.steps / 50)
+
+    @property
+    def adam_rule(self) -> str:
+        """The second moment that a new run takes."""
+        return "oblique" if self.second_moment == "auto" else self.second_moment
+
+    def as_first_released(self) -> "Recipe":
+        """This recipe with the second moment that the first releases took by default."""
+        return replace(self, second_moment="entrywise") if self.second_moment == "auto" else self
 
     def samples_per_step(self, samples: Samples) -> int:
         """The batch size in whole groups of these samples."""

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ class StoredRun:
 
     Attributes:
         engine: the given one, unless the run was begun in torch and the backend is free to choose.
+        recipe: the given one, unless the run was begun under an earlier default.
         exists: whether the run has a checkpoint yet.
     """
 
@@ -36,16 +38,16 @@ class StoredRun:
         execution: Execution,
         engine: type[Engine],
     ) -> None:
-        self._model, self._recipe, self._problem = model, recipe, problem
+        self._model, self._seed, self._problem = model, int(seed), problem
         if "fingerprint" not in problem.prepared:
             samples = [*problem.training.tensors().values(), *problem.validation.tensors().values()]
             problem.prepared["fingerprint"] = fingerprint(samples, problem.training.group)
-        self._settings = problem.prepared["fingerprint"], recipe, int(seed)
         # The loss at the start stands in for what cannot be hashed: the code of a loss or a system.
         self._losses = loss_texts(self._loss_with(model.state_dict()))
         may_use_torch = execution.backend == "auto" and engine.name != "torch"
         kinds: list[type[Engine]] = [engine, TorchEngine] if may_use_torch else [engine]
-        for self.engine in kinds:
+        recipes = [recipe, recipe.as_first_released()] if recipe.second_moment == "auto" else [recipe]
+        for self.recipe, self.engine in product(recipes, kinds):
             key, *others = self._keys(self.engine.name)
             stored = (other for other in others if file_of(execution, other).exists())
             source = key
@@ -54,20 +56,19 @@ class StoredRun:
             if source:
                 self.exists, self.checkpoint = True, Checkpoint(execution, key, source)
                 return
-        self.engine, self.exists = engine, False
+        self.recipe, self.engine, self.exists = recipe, engine, False
         self.checkpoint = Checkpoint(execution, next(self._keys(engine.name)))
 
     def _keys(self, engine: str) -> Iterator[str]:
         """The name to write under, then others that the run may have."""
         weights, settings = self._model.state_dict().values(), model_settings(self._model)
+        run = self._problem.prepared["fingerprint"], self.recipe, self._seed
         for loss in self._losses:
-            yield fingerprint(weights, *self._settings, engine, settings, loss)
+            yield fingerprint(weights, *run, engine, settings, loss)
         # Format 1 named only the method. Its L-BFGS moved an outer layer that was to be held.
-        if self._recipe.optimizer != "lbfgs" or self._recipe.outer_rate:
+        if self.recipe.optimizer != "lbfgs" or self.recipe.outer_rate:
             for loss in self._losses:
-                yield fingerprint(
-                    weights, *self._settings, engine, getattr(self._model, "method", None), loss
-                )
+                yield fingerprint(weights, *run, engine, getattr(self._model, "method", None), loss)
 
     def _is_own(self, stored: dict[str, Any]) -> bool:
         """Whether the stored weights give their stored loss in this model, and keep its frozen ones."""

@@ -139,7 +139,10 @@ def test_a_step_leaves_the_gradient_and_stabilize_keeps_a_tangent_momentum(name)
     manifold, shape, dtype = MANIFOLDS[name]
     start, target = start_and_target(manifold.double(), shape, dtype)
     point = geoopt.ManifoldParameter(start, manifold)
-    point.grad, optimizer = target.clone(), RiemannianAdam([point], lr=1e-9, fused=False)
+    point.grad, optimizer = (
+        target.clone(),
+        RiemannianAdam([point], lr=1e-9, fused=False, second_moment="scalar"),
+    )
     optimizer.step()
     assert torch.equal(point.grad, target)
     momentum = optimizer.state[point]["exp_avg"]

@@ -46,11 +46,12 @@ def test_a_step_equals_the_manifolds_operations(size, dtype):
 
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("size", SIZES)
-def test_entrywise_adam_equals_plain_torch(size, dtype):
+@pytest.mark.parametrize("rule", ["entrywise", "oblique"])
+def test_adam_equals_plain_torch(size, dtype, rule):
     def stepped(fused):
         pair, *gradients = problem(*size, dtype)
         # With a tiny eps, rounding would decide the sign of a step wherever the gradient is near zero.
-        optimizer = RiemannianAdam([pair], eps=0.1, second_moment="entrywise", fused=fused)
+        optimizer = RiemannianAdam([pair], eps=0.1, second_moment=rule, fused=fused)
         for pair.grad in gradients:
             optimizer.step()
         return pair.detach() * size[0] ** 0.5, optimizer.state[pair]

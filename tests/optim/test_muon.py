@@ -116,3 +116,24 @@ def test_a_scheduled_run_resumes_exactly_and_refuses_nan():
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         RiemannianMuon([oblique_pair(FREE)], **option)
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has Muon from 2.9 on")
+@pytest.mark.parametrize("name, options", [("OneCycleLR", (0.05, 12)), ("CyclicLR", (0.01, 0.05, 4))])
+def test_schedulers_cycle_the_momentum_as_in_torch(name, options):
+    def momenta(kind):
+        optimizer = kind([torch.zeros(6, 4, requires_grad=True)])
+        schedule = getattr(torch.optim.lr_scheduler, name)(optimizer, *options)
+        for _ in range(11):
+            optimizer.step()
+            schedule.step()
+            yield optimizer.param_groups[0]["momentum"]
+
+    assert list(momenta(RiemannianMuon)) == list(momenta(torch.optim.Muon))
+
+
+def test_a_group_has_its_own_betas_for_vectors():
+    first, second = (torch.zeros(3, requires_grad=True) for _ in range(2))
+    optimizer = RiemannianMuon([{"params": [first], "betas": (0.1, 0.2)}], betas=(0.3, 0.4))
+    optimizer.add_param_group({"params": [second]})
+    assert [group["betas"] for group in optimizer.param_groups] == [(0.1, 0.2), (0.3, 0.4)]

@@ -68,6 +68,24 @@ def adam_by_scipy(
     return x
 
 
+def oblique_adam_by_scipy(x, gradients, lr, betas=(0.9, 0.999), weight_decay=0, amsgrad=False):
+    """P is built as a matrix, so that P* is its transpose."""
+
+    def oblique(vector):
+        c = vector[1].T @ x[0] + x[1].T @ vector[0]
+        return vector - np.stack([x[0] @ c, x[1] @ c.T]) / 2
+
+    m, v, highest = 0, 0, 0
+    for count, gradient in enumerate(gradients, 1):
+        p = np.stack([oblique(unit.reshape(x.shape)).ravel() for unit in np.eye(x.size)], axis=1)
+        g = p.T @ (gradient + weight_decay * x).ravel()
+        m, v = betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
+        highest = np.maximum(highest, v) if amsgrad else v
+        direction = m / (1 - betas[0] ** count) / (np.sqrt(highest / (1 - betas[1] ** count)) + 1e-8)
+        x = retract(x, -lr * (p @ direction).reshape(x.shape))
+    return x
+
+
 def sgd_by_scipy(x, gradients, lr, momentum=0, dampening=0, weight_decay=0, nesterov=False, maximize=False):
     m = None
     for gradient in gradients:
@@ -82,8 +100,14 @@ def sgd_by_scipy(x, gradients, lr, momentum=0, dampening=0, weight_decay=0, nest
 @pytest.mark.parametrize(
     ("optimizer_class", "reference", "options"),
     [
-        (RiemannianAdam, adam_by_scipy, {}),
-        (RiemannianAdam, adam_by_scipy, {"amsgrad": True, "betas": (0.5, 0.1), "weight_decay": 0.3}),
+        (RiemannianAdam, oblique_adam_by_scipy, {}),
+        (RiemannianAdam, oblique_adam_by_scipy, {"amsgrad": True, "betas": (0.5, 0.1), "weight_decay": 0.3}),
+        (RiemannianAdam, adam_by_scipy, {"second_moment": "scalar"}),
+        (
+            RiemannianAdam,
+            adam_by_scipy,
+            {"second_moment": "scalar", "amsgrad": True, "betas": (0.5, 0.1), "weight_decay": 0.3},
+        ),
         (RiemannianAdam, adam_by_scipy, {"second_moment": "entrywise", "weight_decay": 0.3}),
         (RiemannianAdam, adam_by_scipy, {"second_moment": "entrywise", "amsgrad": True, "betas": (0.5, 0.1)}),
         (RiemannianSGD, sgd_by_scipy, {"maximize": True, "weight_decay": 0.3}),
@@ -105,7 +129,7 @@ def test_each_pair_of_a_batch_has_its_own_second_moment():
     starts, gradients = Biorthogonal().projx(gaussian(2, 2, 7, 3)), gaussian(4, 2, 2, 7, 3, seed=1)
     gradients[:, 1] *= 100
     pairs = geoopt.ManifoldParameter(starts.clone(), Biorthogonal())
-    optimizer = RiemannianAdam([pairs], lr=0.02)
+    optimizer = RiemannianAdam([pairs], lr=0.02, second_moment="scalar")
     for gradient in gradients:
         pairs.grad = gradient
         optimizer.step()

@@ -245,7 +245,7 @@ def test_a_state_with_the_other_second_moment_is_named():
     optimizer = OPTIMIZERS["entrywise"](layer.parameters())
     train(layer, optimizer, 1)
     optimizer.param_groups[0]["second_moment"] = "scalar"
-    with pytest.raises(InputError, match="made with second_moment='entrywise'"):
+    with pytest.raises(InputError, match="made with second_moment='entrywise' or"):
         train(layer, optimizer, 1)
 
 

@@ -109,3 +109,10 @@ def test_a_model_with_nothing_to_train_is_refused():
 def test_a_setting_that_is_no_number_is_named(name, value):
     with pytest.raises(InputError, match=name):
         Recipe(**{name: value})
+
+
+def test_the_default_rule_goes_on_from_an_entrywise_run_and_an_explicit_one_does_not(tmp_path):
+    stored = run(model(), tmp_path, second_moment="entrywise")
+    assert run(model(), tmp_path).history == stored.history
+    oblique = run(model(), tmp_path, second_moment="oblique")
+    assert run(model()).history.losses == oblique.history.losses != stored.history.losses

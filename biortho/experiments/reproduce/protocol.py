@@ -74,7 +74,9 @@ class Protocol:
     def recipe(self, model: str, samples: Samples) -> Recipe:
         if not self.full:
             steps, rate = self.steps or REDUCED_STEPS, _REDUCED_RATES[model]
-            return Recipe(steps=steps, rate=rate, batch_size=BATCH_SIZE, betas=(0.9, 0.99))
+            return Recipe(
+                steps=steps, rate=rate, batch_size=BATCH_SIZE, betas=(0.9, 0.99), second_moment="entrywise"
+            )
         epoch = len(samples) // samples.group // round(BATCH_SIZE / samples.group)
         return Recipe(
             steps=self.steps or PAPER_EPOCHS * epoch,
@@ -86,6 +88,7 @@ class Protocol:
             warmup=0,
             clip=None,
             beta=1e-5,
+            second_moment="entrywise",
         )
 
     def members(self, model: str, samples: Samples) -> list[Member]:

@@ -180,7 +180,7 @@ class LineSearchEngine(TorchEngine):
 
 
 def _settings(recipe: Recipe) -> updates.Settings:
-    rule: Any = recipe.second_moment if recipe.optimizer == "adam" else recipe.optimizer
+    rule: Any = recipe.adam_rule if recipe.optimizer == "adam" else recipe.optimizer
     momentum, least = recipe.momentum, max(recipe.eps**2, 1e-37)
     muon = Muon(momentum, 1 - momentum, True, NS_COEFFICIENTS, NS_STEPS, least, ADAM_RMS)
     return updates.Settings(rule, recipe.betas, recipe.clip or math.inf, muon)

@@ -156,6 +156,6 @@ def _optimizer(model: Autoencoder, recipe: Recipe) -> Any:
         )
     if on_manifold:
         return optim.RiemannianAdam(
-            groups, lr=recipe.rate, betas=recipe.betas, eps=recipe.eps, second_moment=recipe.second_moment
+            groups, lr=recipe.rate, betas=recipe.betas, eps=recipe.eps, second_moment=recipe.adam_rule
         )
     return torch.optim.Adam(groups, lr=recipe.rate, betas=recipe.betas, eps=recipe.eps)
