@@ -17,7 +17,7 @@ from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.models.standae import StandAE
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
@@ -35,7 +35,9 @@ def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
     if model.layout is not None:
         content["layout"] = model.layout.to_content()
     check_finite(content["weights"], "the model cannot be saved")
-    write_atomically(path, container.pack(content, "model", FORMAT))
+    # A model that format 1 can hold stays open to the releases that know no other.
+    version = 1 if getattr(model, "closure", None) is None else FORMAT
+    write_atomically(path, container.pack(content, "model", version))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -1,5 +1,6 @@
 """Autoencoders, their layers and their losses."""
 
+from biortho.models.closing import close
 from biortho.models.frozen import freeze
 from biortho.models.initialization import initialize_from_data
 from biortho.models.layers import BiorthogonalLinear
@@ -18,6 +19,7 @@ __all__ = [
     "ReconstructionLoss",
     "Samples",
     "StandAE",
+    "close",
     "freeze",
     "frobenius_penalty",
     "initialize_from_data",

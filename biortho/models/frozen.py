@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from biortho.errors import InputError
 from biortho.models.activations import hyperbola
+from biortho.models.radial import Float64Buffers, radial, squared_distances
 
-# The map that it belongs to ("encode", "decode" or "rest"), an operation, and the operation's constants.
+# The map that it belongs to ("encode", "decode", "rest" or "kernel"), an operation, and its constants.
 # "rest" computes what the inner layers decode from zero, where that depends on the parameters q.
+# "kernel" computes, in float64, the amplitudes of the modes that a closed decoder adds.
 Step = tuple[str, str, Tensor]
 
 _MAPS = ("forward", "encode", "decode", "pair", "offset", "maps", "_normalized_maps")
@@ -84,7 +86,9 @@ class Frozen(nn.Module):
 
     def __init__(self, steps: list[Step]) -> None:
         super().__init__()
-        self.steps: Any = nn.ModuleList(_Constants(*step) for step in steps)
+        self.steps: Any = nn.ModuleList(
+            (_KernelConstants if step[0] == "kernel" else _Constants)(*step) for step in steps
+        )
 
     def forward(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         return self.decode(self.encode(x, q), q)
@@ -112,11 +116,21 @@ class _Constants(nn.Module):
         return f"{self.part}: {self.kind} {tuple(self.get_buffer('values').shape)}"
 
 
+class _KernelConstants(_Constants, Float64Buffers):
+    pass
+
+
 def run(steps: list[tuple[str, str, Tensor]], wanted: str, x: Tensor, q: Tensor | None) -> Tensor:
-    rest = x
+    rest, amplitudes = x, x
     for part, kind, values in steps:
         if part == "rest":
             rest = _apply(kind, values, rest, q, rest)
+        elif part == "kernel" and wanted == "decode":
+            amplitudes = _apply(kind, values, amplitudes.double(), q, rest)
+        elif part == wanted and kind == "add_fibre":
+            # The layers take their columns from the last on.
+            x = x + amplitudes[..., -values.shape[0] :].to(x.dtype) @ values
+            amplitudes = amplitudes[..., : -values.shape[0]]
         elif part == wanted:
             x = _apply(kind, values, x, q, rest)
     return x
@@ -139,4 +153,8 @@ def _apply(kind: str, values: Tensor, x: Tensor, q: Tensor | None, rest: Tensor)
         return x + q @ values
     if kind == "hyperbola":
         return hyperbola(x, values[0], values[1], values[2], values[3], values[4])[0]
-    return nn.functional.gelu(x)
+    if kind == "gelu":
+        return nn.functional.gelu(x)
+    if kind == "pin":
+        return x - x[..., :1] * values
+    return radial(kind, squared_distances(x, values))

@@ -1,9 +1,11 @@
 """The constrained autoencoder, whose encoder undoes its decoder."""
 
+import copy
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from biortho.manifolds.arrays import without_loss
 from biortho.manifolds.subspaces import NullSpace, RowSupport
 from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
+from biortho.models.closure import Closure
 from biortho.models.frozen import Step
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps, Stage, multiply_then_shift, shift_then_multiply
@@ -23,7 +26,8 @@ class ProjAE(Autoencoder):
     """An autoencoder with encode(decode(z)) = z, so that `model(x)` is a projection.
 
     A layer encodes by σ₋(Ψᵀ(x − b)) and decodes by Φσ₊(z) + b, with ΨᵀΦ = I. `layers[0]` is the outer one.
-    The weights start as the paper's random orthogonal pairs, and the biases at zero.
+    The weights start as the paper's random orthogonal pairs, and the biases at zero. `close` and
+    `biortho.fit` add a kernel term to the decoder, which is then the model's `closure`.
 
     Args:
         widths: layer widths from the state size to the latent size. They must not grow.
@@ -40,6 +44,9 @@ class ProjAE(Autoencoder):
     Raises:
         InputError: if the widths grow, an option does not fit them, or the equilibrium breaks the constraint.
     """
+
+    if TYPE_CHECKING:  # TorchScript cannot read this annotation.
+        closure: Closure | None
 
     def __init__(
         self,
@@ -86,6 +93,12 @@ class ProjAE(Autoencoder):
         self.bias_slopes = nn.ParameterList(
             self.center.new_zeros(n, parameter_size) for n in (biased_widths if parameter_size else ())
         )
+        self.closure = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "closure"):  # Pickled by a release that had none.
+            self.closure = None
 
     @property
     def rows(self) -> Tensor | None:
@@ -101,6 +114,27 @@ class ProjAE(Autoencoder):
         """Φ, Ψ and b of the outer layer, in the data's units, with shapes (n, r₁), (n, r₁) and (..., n)."""
         phi, psi, bias = self._weights(self._checked_parameters(q))[0]
         return phi * self.scale, psi / self.scale, bias * self.scale + self._origin()
+
+    def fibre_modes(self) -> list[Tensor]:
+        """The closure's modes times (I − ΦΨᵀ)ᵀ, for each layer from the outer one inwards; or none.
+
+        A layer adds its share of the columns of `closure.sum(z)`, times these, to what it decodes. The outer
+        layer's are normalized: times `scale` they are in the data's units.
+        """
+        if self.closure is None:
+            return []
+        modes = self.closure.modes()
+        if self.null_space is not None:
+            modes[0] = self.null_space.project(modes[0].mT).mT
+        pairs = (layer.pair() for layer in biorthogonal_layers(self))
+        return [own - own @ psi @ phi.mT for own, (phi, psi) in zip(modes, pairs, strict=True)]
+
+    def opened(self) -> "ProjAE":
+        """A copy without the decoder's kernel term: the plain network, with the same encoder."""
+        shared = {id(self.layout): self.layout, id(self.closure): self.closure}
+        plain = copy.deepcopy(self, shared)
+        plain.closure = None
+        return plain
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments that say what kind of model this is."""
@@ -121,18 +155,18 @@ class ProjAE(Autoencoder):
             InputError: if the weights do not fit the new settings.
         """
         placing: dict[str, Any] = {"seed": 0, "dtype": self.dtype, "device": self.center.device}
-        copy = ProjAE(**self.settings() | placing | settings)
+        other = ProjAE(**self.settings() | placing | settings)
         if state is None:
             pairs = [layer.pair() for layer in biorthogonal_layers(self)]
-            if copy.rows is not None:
-                pairs[0] = pairs[0][0], supported_on(copy.rows, *pairs[0])
+            if other.rows is not None:
+                pairs[0] = pairs[0][0], supported_on(other.rows, *pairs[0])
             state = {f"layers.{depth}.weight": torch.stack(pair) for depth, pair in enumerate(pairs)}
         try:
-            copy.load_state_dict(self.state_dict() | dict(state))
+            other.load_state_dict(self.state_dict() | dict(state))
         except RuntimeError as error:
             raise InputError(f"the weights do not fit the settings: {' '.join(str(error).split())}") from None
-        copy.layout = self.layout if copy.widths[0] == self.widths[0] else None
-        return copy
+        other.layout = self.layout if other.widths[0] == self.widths[0] else None
+        return other
 
     def converted(self, method: str) -> "ProjAE":
         """A copy that computes the same maps and trains by `method`, "retraction" or "overparam"."""
@@ -141,17 +175,44 @@ class ProjAE(Autoencoder):
     def restricted(self, rows: Any) -> "ProjAE":
         """A copy with the same decoder, whose encoder reads only `rows` (None: all of them).
 
+        A kernel term belongs to the encoder that it was fitted for. It is dropped, with a warning.
+
         Raises:
             InputError: if these rows do not see every direction of the outer layer.
         """
-        return self.copy_with(rows=rows)
+        if self.closure is None or rows is None:
+            return self.copy_with(rows=rows)
+        warnings.warn(
+            "the decoder's kernel term does not suit the new encoder and was dropped: "
+            "biortho.models.close(model, x) fits a new one",
+            stacklevel=2,
+        )
+        return self.opened().copy_with(rows=rows)
 
     def _normalized_maps(self, q: Tensor | None) -> Maps:
         weights, inverse = self._weights(q), self.activation.inverse()
         encoder: list[Stage] = []
         for _, psi, bias in weights:
             encoder += [shift_then_multiply(bias, psi), inverse]
-        return Maps(encoder, self._decoder(weights), self.widths[0], self.widths[-1])
+        decoder = self._decoder(weights) if self.closure is None else [self._closed_decoder(weights)]
+        return Maps(encoder, decoder, self.widths[0], self.widths[-1])
+
+    def _closed_decoder(self, weights: list[tuple[Tensor, Tensor, Tensor]]) -> Stage:
+        assert self.closure is not None
+        kernel_sum, modes = self.closure.sum, self.fibre_modes()
+        counts = [len(own) for own in modes]
+
+        def decode(z: Tensor, w: Tensor | None) -> tuple[Tensor, Tensor | None]:
+            amplitudes, rates = (kernel_sum(z), None) if w is None else kernel_sum.tangent(z, w)
+            for depth in reversed(range(len(weights))):
+                phi, _, bias = weights[depth]
+                z, w = multiply_then_shift(phi.T, bias)(*self.activation(z, w))
+                z = z + amplitudes.split(counts, -1)[depth] @ modes[depth]
+                if w is not None and rates is not None:
+                    w = w + rates.split(counts, -1)[depth] @ modes[depth]
+            return z, w
+
+        return decode
 
     def _decoder(self, weights: list[tuple[Tensor, Tensor, Tensor]]) -> list[Stage]:
         stages: list[Stage] = []
@@ -193,6 +254,7 @@ class ProjAE(Autoencoder):
         encoder: list[tuple[str, Tensor]] = []
         decoder: list[tuple[str, Tensor]] = []
         rest: list[tuple[str, Tensor]] = []
+        fibres = [("add_fibre", modes) for modes in self.fibre_modes()]
         for depth in reversed(range(len(weights))):
             phi, psi, bias = weights[depth]
             down, up = (
@@ -201,15 +263,34 @@ class ProjAE(Autoencoder):
             )
             if not depth and self.equilibrium is not None and self.parameter_size:
                 # Here b = x_eq − Φh, where h is what the inner layers decode from zero at this q.
-                rest = [("start", one.new_zeros(self.widths[-1])), *decoder, up[0]]
+                plain = [step for step in decoder if step[0] != "add_fibre"]
+                rest = [("start", one.new_zeros(self.widths[-1])), *plain, up[0]]
                 bias = self._normalized(self.equilibrium)
                 down.insert(1, ("add_rest", one))
                 up.insert(1, ("add_rest", -one))
             shift = [("add", bias), ("add_q", slopes.pop().T)] if slopes else [("add", bias)]
             encoder = [*((kind, -values) for kind, values in shift), *down, *encoder]
-            decoder += up + shift
-        parts = {"rest": rest, "encode": encoder, "decode": decoder}
+            decoder += up + shift + fibres[depth : depth + 1]
+        parts = {"rest": rest, "encode": encoder, "kernel": self._kernel_steps(), "decode": decoder}
         return self._in_units([(part, *step) for part, steps in parts.items() for step in steps])
+
+    def _kernel_steps(self) -> list[tuple[str, Tensor]]:
+        if self.closure is None:
+            return []
+        own = self.closure.sum
+        return [
+            ("multiply", own.metric),
+            (own.kind, own.centres),
+            ("pin", own.pins),
+            ("multiply", own.coefficients),
+        ]
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        """The weights of a closed model bring their kernel term along."""
+        if any(key.startswith(f"{prefix}closure.") for key in state_dict):
+            closure = Closure.from_state(state_dict, f"{prefix}closure.", self.widths)
+            self.closure = closure if self.center.is_meta else closure.to(self.center)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _origin(self) -> Tensor:
         return self.center if self.null_space is None else self.null_space.project(self.center[:, None])[:, 0]

@@ -80,7 +80,7 @@ def test_a_pickle_is_refused_without_running(path):
     ("content", "cause"),
     [
         (safetensors.torch.save({"weight": torch.zeros(3)}), "not a biortho model"),
-        (container.pack({}, "model", 2), "format 2.*newer biortho"),
+        (container.pack({}, "model", 3), "format 3.*newer biortho"),
         (container.pack({}, "checkpoint", 1), "checkpoint, not a model"),
         (container.pack({}, "model", 1), "damaged"),
     ],
