@@ -20,6 +20,7 @@ from biortho.sensing.probes import Probes, checked_probes, per_entry
 from biortho.sensing.refit import BlindRowsError, refit
 from biortho.sensing.selection import CHOICES, candidate_rows, choose_rows, exchanged, secant_rows
 from biortho.sensing.snapshots import Snapshots
+from biortho.training import reclosing
 from biortho.training.ensemble import Member, Run, make_problem
 from biortho.training.recipe import Execution, Recipe
 
@@ -79,6 +80,7 @@ def sparsify(
 
     Args:
         model, loss, training, validation: a trained `ProjAE`, which stays as it is, and what `train` took.
+            The copy of a closed model is closed again.
         rows: their number, at least the outer layer's width; or the indices, which are then only refitted.
         choice: a penalty whose path chooses them, "r12", "group-lasso" or "l1"; or "secant", the rows of
             `place_sensors`; or "q-deim", "grid" or "random".
@@ -117,7 +119,14 @@ def sparsify(
         model.widths[0] if model.rows is None or given is not None else len(model.rows),
     )
     probes = checked_probes(model.widths[0], fixed, forbidden)
-    snapshots = prepared(model, loss, training, validation, seed, noise, probes)
+    snapshots = prepared(reclosing.opened(model), loss, training, validation, seed, noise, probes)
+
+    def finished(result: SparseResult) -> SparseResult:
+        if model.closure is None:
+            return result
+        sparse = reclosing.closed_again(result.model, snapshots.problem.training, snapshots.validation_loss)
+        ours, dense = map(snapshots.validation_loss, (sparse, model))
+        return replace(result, model=sparse, validation_loss=ours, dense_validation_loss=dense)
 
     def refitted(chosen: Tensor, path: PenaltyPath | None = None) -> SparseResult:
         result = refit(snapshots, chosen, refitting, seed, execution, former)
@@ -127,7 +136,7 @@ def sparsify(
 
     if given is not None:
         probes.check_choice(given.numpy())
-        return refitted(given.to(snapshots.rows))
+        return finished(refitted(given.to(snapshots.rows)))
     snapshots.probes.check_count(count)
 
     def secants(wanted: int) -> Tensor:
@@ -152,7 +161,7 @@ def sparsify(
         ]
     if exchange is None and choice == "r12" and noise is not None:
         trials.append((exchanged(snapshots, trials[0][0], pools[0]), trials[0][1]))
-    elif choice == "r12" if exchange is None else exchange:
+    elif exchange or (exchange is None and choice == "r12"):
         trials = [(exchanged(snapshots, chosen, pools[0]), path) for chosen, path in trials]
 
     results = []
@@ -162,7 +171,7 @@ def sparsify(
         except BlindRowsError:
             if number == len(trials) and not results:
                 raise
-    return min(results, key=lambda result: result.validation_loss)
+    return finished(min(results, key=lambda result: result.validation_loss))
 
 
 def path_starts(candidates: Tensor, secants: Tensor) -> list[Tensor]:

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -19,10 +19,11 @@ from biortho.kernels import compilation_hook
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.losses import Loss
 from biortho.models.samples import Samples
-from biortho.training import ranks
+from biortho.training import ranks, reclosing
 from biortho.training.checkpoints import Checkpoint
 from biortho.training.engines.base import Problem, rate_factors
 from biortho.training.engines.choice import choose_engine
+from biortho.training.engines.torch_engine import mean_loss
 from biortho.training.loop import History, Record, run_loop
 from biortho.training.recipe import Execution, Recipe
 from biortho.training.resuming import StoredRun
@@ -43,7 +44,8 @@ class Run:
     """The outcome of training one member.
 
     Attributes:
-        model: a copy of the start, with the weights that had the lowest validation loss.
+        model: a copy of the start, with the weights that had the lowest validation loss. A closed
+            start is trained as its network, which `history` describes, and then closed again.
         failure: None, or how the run diverged. `model` is then the best from before that.
         constraint_error: the largest ‖ΨᵀΦ − I‖ of any layer of `model`.
         backend: "kernel", "torch", or "hybrid" for kernels with some torch between their calls.
@@ -96,11 +98,12 @@ def train_ensemble(
     execution = execution or Execution()
     problem = make_problem(members, loss, training, validation, execution)
     rank, size = ranks.rank_and_size() if execution.distribute == "runs" else (0, 1)
-    records = _train_here(members[rank::size], problem, execution, label)
+    networks = [replace(member, model=reclosing.opened(member.model)) for member in members]
+    records = _train_here(networks[rank::size], problem, execution, label)
     if size > 1:
         by_rank = ranks.gather(records)
         records = [by_rank[index % size][index // size] for index in range(len(members))]
-    return [_run(member, record) for member, record in zip(members, records, strict=True)]
+    return [_run(member, record, problem) for member, record in zip(members, records, strict=True)]
 
 
 def make_problem(
@@ -216,7 +219,12 @@ def _in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def _run(member: Member, record: Record) -> Run:
-    model = copy.deepcopy(member.model)
+def _run(member: Member, record: Record, problem: Problem) -> Run:
+    start: Any = member.model
+    model = copy.deepcopy(reclosing.opened(start))
     model.load_state_dict(record.best_weights)
+    if reclosing.is_closed(start):
+        validation = problem.validation.to(start.dtype, start.center.device)
+        loss = functools.partial(mean_loss, problem.loss, samples=validation)
+        model = reclosing.best_of(start, model, problem.training, loss)
     return Run(member, model, record.history, record.failure, model.constraint_error(), record.backend)

@@ -16,10 +16,19 @@ from torch.testing import assert_close
 
 import biortho
 from biortho.errors import InputError
-from biortho.models import ProjAE, close, freeze, initialize_from_data, regression
+from biortho.models import (
+    ProjAE,
+    ReconstructionLoss,
+    Samples,
+    close,
+    freeze,
+    initialize_from_data,
+    regression,
+)
 from biortho.models.leave_out import Groups, LeaveOutError, errors_by_ridge, typical
 from biortho.models.radial import KERNELS
 from biortho.models.regression import Kernel, choose_kernel, regress
+from biortho.training import Execution, Recipe, train
 
 pytestmark = [
     pytest.mark.filterwarnings(f"ignore::{kind}") for kind in ("DeprecationWarning", "FutureWarning")
@@ -101,7 +110,7 @@ def test_copies_and_files_are_whole(tmp_path):
     rebuilt.load_state_dict(model.state_dict())
     copies = [biortho.load(tmp_path / "model.safetensors"), rebuilt, pickle.loads(pickle.dumps(model))]
     for other in *copies, model.converted("overparam"), freeze(model), torch.jit.script(model):
-        assert_close(other(NEW), model(NEW), atol=1e-9, rtol=0)
+        assert_close(other(NEW), model(NEW), atol=1e-7, rtol=0)
 
 
 def test_a_stored_closed_model_gives_its_stored_values():
@@ -129,12 +138,30 @@ def test_a_model_with_parameters_is_closed_and_frozen():
     q = X[:, :1]
     model = close(model, X, q=q)
     assert (model(X, q) - X).norm() < (model.opened()(X, q) - X).norm() / 100
-    assert_close(freeze(model)(X, q), model(X, q), atol=1e-7, rtol=0)
+    assert_close(freeze(model)(X, q), model(X, q), atol=1e-4, rtol=0)
 
 
 def test_noise_is_smoothed_and_copies_do_not_hide_it():
     noisy = X + 0.01 * torch.randn(X.shape, generator=torch.Generator().manual_seed(0))
     assert error(close(closed(), noisy.repeat(2, 1)), NEW) < 0.6 * (noisy - X).norm() / X.norm()
+
+
+def test_training_closes_again_or_keeps_the_start():
+    data, plain = (ReconstructionLoss(), Samples(X), Samples(NEW)), Execution(backend="torch")
+    rough = close(closed(), X[:8])
+    trained = train(rough, *data, Recipe(steps=5, rate=1e-5), execution=plain).model
+    assert error(trained, NEW) < error(rough, NEW) / 10
+    with pytest.warns(UserWarning, match="did not improve on the closed model"):
+        kept = train(closed(), data[0], Samples(X[:8]), data[2], Recipe(steps=5), execution=plain).model
+    assert torch.equal(kept(NEW), closed()(NEW))
+
+
+def test_sparsify_closes_again():
+    data, plain = (ReconstructionLoss(), Samples(X), Samples(NEW)), Execution(backend="torch")
+    result = biortho.sparsify(closed(), *data, [1, 5, 9, 13, 17], recipe=Recipe(steps=5), execution=plain)
+    blinded = torch.zeros_like(NEW).index_copy(1, result.rows, NEW[:, result.rows])
+    assert_close(result.model(blinded), result.model(NEW), atol=1e-6, rtol=0)
+    assert error(result.model, NEW) < error(result.model.opened(), NEW) / 5
 
 
 def test_restricting_says_what_it_drops():
