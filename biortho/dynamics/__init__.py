@@ -6,6 +6,7 @@ from biortho.dynamics.gradients import GradientSamples, sample_gradients
 from biortho.dynamics.integrate import Trajectories, rk4_step, simulate
 from biortho.dynamics.linear import LinearSystem
 from biortho.dynamics.polynomial import Polynomial
+from biortho.dynamics.sparse_system import SparseSystem
 from biortho.dynamics.stencil import Stencil
 from biortho.dynamics.system import System
 from biortho.dynamics.three_states import ThreeStateToy
@@ -17,6 +18,7 @@ __all__ = [
     "GradientSamples",
     "LinearSystem",
     "Polynomial",
+    "SparseSystem",
     "Stencil",
     "System",
     "ThreeStateToy",

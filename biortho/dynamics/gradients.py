@@ -5,10 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from biortho.dynamics.implicit import Adjoint
 from biortho.dynamics.integrate import Trajectories, check_substeps, integrate, refined_inputs, rk4_step
+from biortho.dynamics.sparse_system import SparseSystem
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 
@@ -45,7 +48,8 @@ def sample_gradients(
     """Run `draws` adjoints per trajectory, each back from a random output at a random time.
 
     Every state that an adjoint passes gives a sample, provided that `horizon` steps of the
-    trajectory follow it. The adjoint is the exact one of the RK4 step, with the same inputs.
+    trajectory follow it. The adjoint is the exact one of the RK4 step, with the same inputs. That of a
+    `SparseSystem` takes implicit steps by sparse solves, along its linearization between two samples.
 
     Args:
         system: its `f` and `g` must be differentiable by autograd.
@@ -78,6 +82,10 @@ def sample_gradients(
     for back in range(1, horizon + 1):
         # Adjoints that have run past t = 0 repeat the first step, and are dropped below.
         now = (end - back).clamp(min=0)
+        if isinstance(system, SparseSystem):
+            middle = (x[path, now] + x[path, now + 1]) / 2
+            adjoints.append(_solve_back(system, middle, trajectories.dt, substeps, adjoints[-1]))
+            continue
         u = None if stages is None else torch.stack([stages[path, 2 * now + k] for k in range(3)], 1)
         adjoints.append(_step_back(system, x[path, now], u, trajectories.dt, substeps, adjoints[-1]))
 
@@ -102,6 +110,13 @@ def _step_back(
         own = None if stages is None else stages[:, 2 * k : 2 * k + 3].unbind(1)
         adjoint = pull_back(partial(rk4_step, system.f, dt=dt / substeps, u=own), states[:, k], adjoint, "f")
     return adjoint
+
+
+def _solve_back(system: SparseSystem, x: Tensor, dt: float, substeps: int, adjoint: Tensor) -> Tensor:
+    """`_step_back`, along the linearizations at the states x."""
+    states, gradients = (part.double().numpy(force=True) for part in (x, adjoint))
+    earlier = [Adjoint(system, x, dt, substeps)(g[None]) for x, g in zip(states, gradients, strict=True)]
+    return torch.from_numpy(np.concatenate(earlier)).to(adjoint)
 
 
 def _check_settings(trajectories: Trajectories, horizon: int, draws: int) -> None:

@@ -11,6 +11,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from biortho.dynamics.implicit import Stepper
+from biortho.dynamics.rosenbrock import on_parabola
+from biortho.dynamics.sparse_system import SparseSystem
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 
@@ -116,6 +119,8 @@ def simulate(
 ) -> Trajectories:
     """Integrate a system with fixed steps of the classical Runge-Kutta method (RK4).
 
+    A `SparseSystem` is stepped by its own stepper, or else implicitly, in steps that adapt to a tolerance.
+
     Args:
         system: the equations.
         x0: starts (K, n), or one start (n,). Their dtype and device are kept; integers become float64.
@@ -142,17 +147,36 @@ def simulate(
     labels = None if q is None else as_batch(q, "q").to(start)
     if labels is not None and len(labels) == 1:
         labels = labels.repeat(len(start), 1)
-    x = integrate(system.f, start, dt, steps, stages, substeps)
+    if isinstance(system, SparseSystem):
+        x = _step_implicitly(system, start, dt, steps, stages, substeps)
+    else:
+        x = integrate(system.f, start, dt, steps, stages, substeps)
     finite = x.isfinite().all(dim=2).all(dim=0)
     if not finite.all():
+        method = "its stepper" if isinstance(system, SparseSystem) else "RK4"
         raise InputError(
             f"The simulation is no longer finite at t = {float(times[~finite][0]):g}: the system "
-            f"blows up, or dt = {dt / substeps:g} is too long for RK4."
+            f"blows up, or dt = {dt / substeps:g} is too long for {method}."
         )
     if stages is None:
         return Trajectories(times, x, q=labels)
     stages = stages[:, ::substeps]
     return Trajectories(times, x, stages[:, ::2].clone(), labels, stages[:, 1::2].clone())
+
+
+def _step_implicitly(
+    system: SparseSystem, x0: Tensor, dt: float, steps: int, stages: Tensor | None, substeps: int
+) -> Tensor:
+    stepper = Stepper(system, dt / substeps)
+    stages = x0.new_zeros(len(x0), 2 * steps * substeps + 1, 0) if stages is None else stages
+    starts, inputs = (part.double().numpy(force=True) for part in (x0, by_interval(stages)))
+    paths = [stepper.follow(start, u)[::substeps].copy() for start, u in zip(starts, inputs, strict=True)]
+    return torch.from_numpy(np.stack(paths)).to(x0)
+
+
+def by_interval(stages: Tensor) -> Tensor:
+    """The inputs (K, steps, 3, m) at each step's start, middle and end, from those at every half step."""
+    return torch.stack([stages[:, :-1:2], stages[:, 1::2], stages[:, 2::2]], 2)
 
 
 def as_numbers(values: Any, name: str) -> Tensor:
@@ -226,8 +250,8 @@ def refined_inputs(stages: Tensor | None, substeps: int) -> Tensor | None:
     if stages is None or substeps == 1:
         return stages
     s = torch.arange(2 * substeps).to(stages)[:, None] / (2 * substeps)
-    start, middle, end = (part[:, :, None] for part in (stages[:, :-1:2], stages[:, 1::2], stages[:, 2::2]))
-    within = start + s * (end - start) + 2 * s * (1 - s) * (2 * middle - start - end)
+    start, middle, end = by_interval(stages).split(1, 2)
+    within = on_parabola(start, middle, end, s)
     return torch.cat([within.flatten(1, 2), stages[:, -1:]], 1)
 
 
