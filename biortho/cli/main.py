@@ -1,8 +1,10 @@
 """The `biortho` command: finds the sub-command, runs it, and turns failures into one message."""
 
 import argparse
+import io
 import os
 import pkgutil
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -10,11 +12,12 @@ from types import ModuleType
 from typing import NoReturn
 
 import biortho
-from biortho.errors import InputError
+from biortho.errors import InputError, in_shell
 from biortho.experiments.output import AlreadyFinished
 from biortho.experiments.text import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|bad_alloc")  # torch raises no MemoryError.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,15 +30,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     modules = _command_modules()
     args = _parser(modules).parse_args(argv)
     _default_to_one_thread()
+    _print_any_character()
     try:
-        modules[args.command].run(args)
+        with in_shell():
+            modules[args.command].run(args)
     except AlreadyFinished as notice:
         return _stop(args, str(notice), 0)
     except InputError as error:
         return _stop(args, f"error: {error}", BAD_INPUT)
     except OSError as error:
         return _stop(args, f"error: {_describe(error)}{_resume_hint(args)}", FAILED)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
         return _stop(args, "error: out of memory.", FAILED)
     except KeyboardInterrupt:
         return _stop(args, f"interrupted.{_resume_hint(args)}", INTERRUPTED)
@@ -64,6 +71,12 @@ def _default_to_one_thread() -> None:
     """
     if "torch" not in sys.modules:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def _print_any_character() -> None:
+    """A console in a narrow encoding, as on Windows, must not cost the results."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="replace")
 
 
 def _describe(error: OSError) -> str:

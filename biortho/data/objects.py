@@ -29,9 +29,7 @@ def as_snapshots(data: Any, *, stacked: bool = False, layout: StateLayout | None
     """
     if isinstance(data, Snapshots):
         return data.matched(layout)
-    if is_instance(data, "xarray", "DataArray", "Dataset") or is_instance(
-        data, "pandas", "DataFrame", "Series"
-    ):
+    if is_labelled(data):
         from biortho.io.guessing import labelled
 
         return labelled.read_object(data, layout).matched(layout)
@@ -48,12 +46,22 @@ def _joined(pieces: list[Snapshots]) -> Snapshots:
             matched.append(piece.matched(first.layout))
             if piece.layout.size > first.layout.size:
                 raise InputError(f"It has {piece.layout.size} values, and the first has {first.layout.size}.")
-    times = [piece.times for piece in pieces if piece.times is not None]
+    times = [first.clock.convert(piece.times, piece.clock) for piece in pieces if piece.times is not None]
+    labels = tuple(label for piece in pieces for label in piece.form.trajectory_labels)
+    lengths = tuple(length for piece in pieces for length in piece.trajectory_lengths)
     return replace(
         first,
         values=np.concatenate([piece.values for piece in matched]),
-        trajectory_lengths=tuple(length for piece in pieces for length in piece.trajectory_lengths),
+        trajectory_lengths=lengths,
+        form=replace(first.form, trajectory_labels=labels if len(labels) == len(lengths) else ()),
         times=np.concatenate(times) if len(times) == len(pieces) else None,
+    )
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether this is one of xarray's or pandas' objects."""
+    return is_instance(value, "xarray", "DataArray", "Dataset") or is_instance(
+        value, "pandas", "DataFrame", "Series"
     )
 
 

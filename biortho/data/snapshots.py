@@ -12,7 +12,7 @@ from biortho.data import matching
 from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.wording import listed, quoted
-from biortho.errors import InputError
+from biortho.errors import InputError, for_caller
 
 IN_MEMORY = "Python object"
 WIDE, LONG, ACROSS = "a row for each time", "a row for each time and point", "a column for each time"
@@ -119,6 +119,7 @@ class Snapshots:
     form: Form = field(default_factory=Form)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(map(for_caller, self.notes)))
         if self.layout is None:
             layout = StateLayout(tuple(self.field_shape), self.is_complex, self.state_names)
             object.__setattr__(self, "layout", layout)
@@ -148,6 +149,19 @@ class Snapshots:
     def trajectories(self) -> list[np.ndarray]:
         """A view (length, n) of `values` for each trajectory."""
         return np.split(self.values, np.cumsum(self.trajectory_lengths)[:-1])
+
+    def trajectory_times(self) -> list[np.ndarray]:
+        """The times of each trajectory, or an empty list if there are none."""
+        return [] if self.times is None else np.split(self.times, np.cumsum(self.trajectory_lengths)[:-1])
+
+    def in_time_order(self) -> "Snapshots":
+        """These snapshots with each trajectory's earliest first. Logs often begin with the newest."""
+        if self.times is None:
+            return self
+        runs = np.repeat(np.arange(len(self.trajectory_lengths)), self.trajectory_lengths)
+        order = np.lexsort((self.times, runs))
+        is_sorted = (np.diff(order) == 1).all()
+        return self if is_sorted else replace(self, values=self.values[order], times=self.times[order])
 
     def restore(self, rows: ArrayLike) -> np.ndarray:
         """Turn rows (..., n) into fields (..., *field_shape): complex if the file's were, NaN where masked.

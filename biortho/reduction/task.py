@@ -1,25 +1,26 @@
 """The arguments of `reduce`, checked and in one form."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.objects import as_snapshots
 from biortho.data.snapshots import Snapshots
+from biortho.data.timing import contradicts, even_step
 from biortho.data.weights import Weights, checked_weights
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
+from biortho.reduction.drives import inputs_of, parameters_of
 from biortho.search.budget import Budget
 from biortho.training.recipe import Execution
-
-# Times that were printed to a few digits, or stored in float32, are still even.
-_EVENNESS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,9 @@ class Task:
         layout: what the state's entries are, or None for a `Trajectories`. The model should get it.
         budget: the effort and the time that the search may spend.
         hold: whether inputs are held between samples, or None to choose on validation.
+        clock: what `dt` and the times mean. The ROM should get it, and `drive_names`.
+        drive_names: those of the inputs and then the parameters, if all have names.
+        notes: what the user should be told of how the data were taken.
     """
 
     trajectories: list[Trajectories]
@@ -46,6 +50,20 @@ class Task:
     layout: StateLayout | None = None
     budget: Budget = field(default_factory=Budget)
     hold: bool | None = None
+    clock: Clock = field(default_factory=Clock)
+    drive_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class _Runs(NamedTuple):
+    """Trajectories one by one, with what their source says of them."""
+
+    items: list[Trajectories]
+    dt: float
+    clock: Clock
+    layout: StateLayout | None = None
+    drive_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def checked_task(
@@ -74,35 +92,57 @@ def checked_task(
         raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
         raise InputError(f"dt must be a positive number, got {dt!r}.")
-    given, layout = _separated(trajectories, "trajectory", dt, u, q)
-    dt = given[0].dt if dt is None else float(dt)
+    given = _separated(trajectories, "trajectory", dt, u, q)
     held = (
-        None if validation is None else _separated(validation, "validation trajectory", dt, layout=layout)[0]
+        None
+        if validation is None
+        else _separated(validation, "validation trajectory", None, like=given).items
     )
-    for name, items in (("trajectory", given), ("validation trajectory", held or [])):
+    for name, items in (("trajectory", given.items), ("validation trajectory", held or [])):
         for index, item in enumerate(items):
-            _check_alike(item, f"{name} {index}", given[0], dt)
-    weights = checked_weights(weights, layout or given[0].x.shape[-1])
-    held_inputs = None if isinstance(hold, str) else bool(hold)
-    return Task(given, held, int(latent), dt, weights, seed, execution, layout, budget, held_inputs)
+            _check_sizes(item, f"{name} {index}", given.items[0])
+    return Task(
+        given.items,
+        held,
+        int(latent),
+        given.dt,
+        checked_weights(weights, given.layout or given.items[0].x.shape[-1]),
+        seed,
+        execution,
+        layout=given.layout,
+        budget=budget,
+        hold=None if isinstance(hold, str) else bool(hold),
+        clock=given.clock,
+        drive_names=given.drive_names,
+        notes=given.notes,
+    )
 
 
 def _separated(
-    data: Any, name: str, dt: float | None, u: Any = None, q: Any = None, layout: StateLayout | None = None
-) -> tuple[list[Trajectories], StateLayout | None]:
-    """The trajectories in `data`, one by one, and their layout. `name` is what messages call each."""
+    data: Any, name: str, dt: float | None, u: Any = None, q: Any = None, like: _Runs | None = None
+) -> _Runs:
+    """The trajectories in `data`, with the step and layout of `like`. `name` is what messages call each."""
     items = data if isinstance(data, list | tuple) else [data]
-    if items and all(isinstance(item, Trajectories) for item in items):
-        if u is not None or q is not None:
-            raise InputError("u= and q= go with arrays; a Trajectories holds its own inputs and parameters.")
-        parts = [(item, k) for item in items for k in range(len(item.x))]
-        found = [_picked(item, k, f"{name} {index}") for index, (item, k) in enumerate(parts)]
-    else:
-        snapshots = as_snapshots(data, stacked=True, layout=layout)
-        found, layout = _from_snapshots(snapshots, name, dt, u, q), snapshots.layout
-    if not found:
+    if not (items and all(isinstance(item, Trajectories) for item in items)):
+        return _from_snapshots(
+            as_snapshots(data, stacked=True, layout=like and like.layout), name, dt, u, q, like
+        )
+    if u is not None or q is not None:
+        raise InputError("u= and q= go with arrays; a Trajectories holds its own inputs and parameters.")
+    parts = [(item, k) for item in items for k in range(len(item.x))]
+    if not parts:
         raise InputError(f"There is no {name}: the data are empty.")
-    return found, layout
+    found = [_picked(item, k, f"{name} {index}") for index, (item, k) in enumerate(parts)]
+    _check_lengths([len(item.t) for item in found], name)
+    step, clock = even_step([item.t.numpy() for item in found], Clock(), name)
+    # Such times are in the equations' own unit, so they are never scaled.
+    if (wanted := like.dt if like else dt) and contradicts(wanted, step):
+        raise InputError(f"The time steps are unequal: {name} 0 has {step:g}, but dt is {wanted:g}.")
+    dt = float(wanted or step)
+    for index, item in enumerate(found):
+        if not math.isclose(item.dt, dt):  # Its times are rounded.
+            found[index] = replace(item, t=item.t[0] + time_grid(dt, item.steps, item.t))
+    return _Runs(found, dt, clock)
 
 
 def stacked(items: list[Trajectories]) -> Trajectories:
@@ -123,41 +163,50 @@ def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, 
     return torch.stack([item.x[0, i] for item, i in places]), torch.stack(inputs) if inputs else None
 
 
-def _from_snapshots(data: Snapshots, name: str, dt: float | None, u: Any, q: Any) -> list[Trajectories]:
-    if dt is None and data.times is None:
-        raise InputError("The data carry no times: give the time between two samples as dt=.")
-    lengths = list(data.trajectory_lengths)
-    states = _double(data.values, name).split(lengths)
-    times = [None] * len(states) if data.times is None else torch.tensor(data.times).double().split(lengths)
-    inputs = [None] * len(states) if u is None else _inputs(u, len(states))
-    labels: Any = [None] * len(states) if q is None else torch.atleast_1d(_double(q, "q"))
-    for label, values in (("u", inputs), ("q", labels)):
-        if len(values) != len(states):
-            raise InputError(f"{label} needs one entry for each of the {len(states)} trajectories.")
-    found = []
-    for index, (t, x, signal, label) in enumerate(zip(times, states, inputs, labels, strict=True)):
-        _check_times(x, t, f"{name} {index}")
-        if signal is not None and (signal.ndim != 2 or len(signal) != len(x)):
-            raise InputError(f"u of {name} {index} must have shape ({len(x)}, m), got {tuple(signal.shape)}.")
-        t = t if dt is None else time_grid(dt, len(x) - 1, x)
-        assert t is not None
-        u_and_q = None if signal is None else signal[None], None if label is None else label.reshape(1, -1)
-        found.append(Trajectories(t, x[None], *u_and_q))
-    return found
+def _from_snapshots(
+    data: Snapshots, name: str, dt: float | None, u: Any, q: Any, like: _Runs | None
+) -> _Runs:
+    _check_lengths(data.trajectory_lengths, name)
+    (inputs, input_names), (parameters, parameter_names) = inputs_of(data, u), parameters_of(data, q)
+    data = data.in_time_order()
+    dt, clock, notes = _step(data, name, dt, like)
+    starts = [clock.convert(times[0], data.clock) for times in data.trajectory_times()] or [0] * len(inputs)
+    items = []
+    states = _double(data.values, name).split(list(data.trajectory_lengths))
+    for start, x, *drives in zip(starts, states, inputs, parameters, strict=True):
+        u_and_q = (None if values is None else values[None] for values in drives)
+        items.append(Trajectories(float(start) + time_grid(dt, len(x) - 1, x), x[None], *u_and_q))
+    names = (*input_names, *parameter_names)
+    return _Runs(items, dt, clock, data.layout, names if all(names) else (), notes)
 
 
-def _inputs(u: Any, count: int) -> list[Tensor]:
-    """An array (K, N, m), a list of arrays (N_k, m), or (N, m) for one trajectory. m = 1 may be left out."""
-    if not isinstance(u, list | tuple) or not (len(u) and np.ndim(u[0])):
-        array = torch.atleast_1d(_double(u, "u"))
-        u = [array] if count == 1 and array.ndim < 3 else list(array)
-    signals = [_double(signal, f"u of trajectory {index}") for index, signal in enumerate(u)]
-    return [signal[:, None] if signal.ndim == 1 else signal for signal in signals]
+def _step(
+    data: Snapshots, name: str, dt: float | None, like: _Runs | None
+) -> tuple[float, Clock, tuple[str, ...]]:
+    """The time between samples, its clock, and notes. A `dt` beside the data's times sets their unit."""
+    if data.times is None:
+        if like is not None:
+            return like.dt, like.clock, ()
+        if dt is None:
+            raise InputError("The data carry no times: give the time between two samples as dt=.")
+        return float(dt), Clock(), ()
+    step, clock = even_step(data.trajectory_times(), data.clock, name)
+    if like is not None:
+        if contradicts(like.dt, like.clock.duration(step, clock)):
+            raise InputError(
+                f"The time steps are unequal: {name} 0 has {clock.span_label(step)}, "
+                f"but trajectory 0 has {like.clock.span_label(like.dt)}."
+            )
+        dt = like.dt
+    notes: tuple[str, ...] = ()
+    if dt is not None and contradicts(dt, step):
+        notes = (f"The data's step is {clock.span_label(step)}. The model counts it as dt = {dt:g}.",)
+    dt = float(dt or step)
+    return dt, clock if math.isclose(dt, step) else replace(clock, scale=clock.scale * step / dt), notes
 
 
 def _picked(batch: Trajectories, k: int, name: str) -> Trajectories:
     x, t = _double(batch.x[k], name), _double(batch.t, f"t of {name}")
-    _check_times(x, t, name)
     others = {part: getattr(batch, part) for part in ("u", "q", "u_midpoint")}
     own = {part: _double(a[k], f"{part} of {name}")[None] for part, a in others.items() if a is not None}
     return Trajectories(t, x[None], **own)
@@ -167,29 +216,16 @@ def _double(values: Any, name: str) -> Tensor:
     return as_real(values, name).detach().to("cpu", torch.float64)
 
 
-def _check_times(x: Tensor, t: Tensor | None, name: str) -> None:
-    if len(x) < 2:
-        raise InputError(f"A forecast needs at least 2 samples, but {name} has {len(x)}.")
-    if t is None:
-        return
-    gaps = t.diff()
-    if not gaps.min() > 0:
-        raise InputError(
-            f"The times of {name} must increase, but sample {int(gaps.argmin()) + 1} is not later."
-        )
-    if (gaps - gaps.mean()).abs().max() > _EVENNESS * gaps.mean():
-        raise InputError(
-            f"The times of {name} are uneven: the steps range from {float(gaps.min()):g} to "
-            f"{float(gaps.max()):g}. Interpolate the samples to evenly spaced times."
-        )
+def _check_lengths(lengths: Sequence[int], name: str) -> None:
+    for index, length in enumerate(lengths):
+        if length < 2:
+            raise InputError(f"A forecast needs at least 2 samples, but {name} {index} has {length}.")
 
 
-def _check_alike(item: Trajectories, name: str, first: Trajectories, dt: float) -> None:
+def _check_sizes(item: Trajectories, name: str, first: Trajectories) -> None:
     for part, what in (("x", "state entries"), ("u", "inputs"), ("q", "parameters")):
         own, common = (0 if getattr(a, part) is None else getattr(a, part).shape[-1] for a in (item, first))
         if own != common:
             raise InputError(
                 f"The sizes are unequal: {name} has {own} {what}, but trajectory 0 has {common}."
             )
-    if abs(item.dt - dt) > 1e-4 * dt:
-        raise InputError(f"The time steps are unequal: {name} has {item.dt:g}, but dt is {dt:g}.")

@@ -9,7 +9,7 @@ import numpy as np
 from biortho.data.layout import StateLayout
 from biortho.data.snapshots import IN_MEMORY, Form, Snapshots
 from biortho.data.wording import listed
-from biortho.errors import InputError
+from biortho.errors import InputError, names_an_option
 from biortho.io.guessing import entries, names, points
 from biortho.io.guessing.arrays import read_arrays
 from biortho.io.guessing.coordinates import Coordinates
@@ -29,7 +29,7 @@ def read_object(data: Any, layout: StateLayout | None) -> Snapshots:
         return points.with_positions(read(data, request), request).condensed(request)
     except InputError as error:
         advice = " Those options are for files. Rename or select in the object, or pass its plain matrix."
-        raise InputError(f"{type(data).__name__}: {error}{advice * (' --' in str(error))}") from None
+        raise InputError(f"{type(data).__name__}: {error}{advice * names_an_option(str(error))}") from None
 
 
 def _from_xarray(data: Any, request: Request) -> Fields:

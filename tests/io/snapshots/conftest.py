@@ -1,8 +1,15 @@
 import numpy as np
 import pytest
 
-from biortho.errors import InputError
+from biortho.errors import InputError, in_shell
 from biortho.io.snapshots import read_snapshots
+
+
+@pytest.fixture(autouse=True)
+def with_flags():
+    """These tests read messages as the commands print them."""
+    with in_shell():
+        yield
 
 
 @pytest.fixture
