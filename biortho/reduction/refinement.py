@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from biortho.errors import InputError
-from biortho.optim.base import NonFiniteGradientError
 from biortho.optim.lm import RiemannianLM
 from biortho.reduction.objective import ForecastError
 from biortho.search.budget import shows_progress
+from biortho.search.descent import descend
 from biortho.training.checkpoints import Checkpoint, fingerprint
 from biortho.training.recipe import Execution
 
@@ -94,20 +95,15 @@ def refine(
 
     with _bar(execution) as bar:
         task = bar.add_task(label, total=iterations, errors="")
-        while (
-            len(history) <= iterations
-            and not (optimizer.converged or optimizer.stalled)
-            and not _stalled(history, patience, tolerance)
-            and not (stop and stop())
-        ):
-            try:
-                optimizer.step(
-                    lambda: torch.tensor(training(model), dtype=torch.float64).sqrt(),
-                    lambda: training.normal_equations(model),
-                )
-            except NonFiniteGradientError:  # The sensitivities overflow, on the edge of a blow-up.
-                break
-            history.append((optimizer.loss, score(model)))
+        losses = descend(
+            optimizer,
+            partial(training, model),
+            partial(training.normal_equations, model),
+            iterations + 1 - len(history),
+            lambda: _stalled(history, patience, tolerance) or (stop is not None and stop()),
+        )
+        for loss in losses:
+            history.append((loss, score(model)))
             if _best(history) == len(history) - 1:
                 best = _weights(model)
             errors = "training {:.2g}, validation {:.2g}".format(*history[_best(history)])
