@@ -52,6 +52,7 @@ def load_sensors(path: str | os.PathLike[str]) -> Sensors:
         calibration, probes = Calibration(**content["calibration"]), list(map(np.array, content["probes"]))
         if not len(prior.families) == len(calibration.weights) == len(FAMILIES):
             raise ValueError("it has the wrong number of families")
+        _check_ranges(content, probes, len(basis.center))
         layout = StateLayout.from_content(stored, len(basis.center))
         sensors = Sensors(probes, content["noise"], content["errors"], basis, prior, calibration, layout)
         sensors.estimate(basis.center[sensors.rows], return_flags=True)  # Do the shapes fit each other?
@@ -60,6 +61,22 @@ def load_sensors(path: str | os.PathLike[str]) -> Sensors:
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
     return sensors
+
+
+def _check_ranges(content: dict[str, Any], probes: list[np.ndarray], size: int) -> None:
+    """Numbers out of range would give wrong estimates without any error."""
+    sizes = {name: content[name] for name in ("noise", "errors")} | content["calibration"]
+    sizes["unresolved"] = content["basis"]["unresolved"]
+    for name in ("members", "shares", "spread"):
+        sizes[name] = np.concatenate([np.ravel(cells[name]) for cells in content["families"]])
+    for name, values in sizes.items():
+        if not np.all(np.asarray(values) >= 0):
+            raise ValueError(f"a value of {name!r} is negative or NaN")
+    if not 0 < content["calibration"]["widening"] < np.inf:
+        raise ValueError("its 'widening' is not a positive number")
+    rows = np.concatenate(probes)
+    if not 0 <= rows.min() <= rows.max() < size:
+        raise ValueError("a sensor lies outside the state")
 
 
 def _converted(value: Any, kind: type, convert: Any) -> Any:

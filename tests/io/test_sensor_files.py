@@ -39,6 +39,9 @@ def test_a_table_of_readings_is_matched_by_name():
         (lambda content: content.pop("points"), "lacks 'points'"),
         (lambda content: content["noise"].fill_(np.nan), "NaN"),
         (lambda content: content["probes"].append([5]), "damaged"),
+        (lambda content: content["calibration"].update(widening=-1.0), "'widening' is negative"),
+        (lambda content: content["families"][0]["shares"].neg_(), "'shares' is negative"),
+        (lambda content: content["probes"][0].__setitem__(0, -1), "outside the state"),
         (lambda content: content["families"].pop(), "number of families"),
     ],
 )

@@ -17,13 +17,18 @@ _BREAK_EVEN = 4e7
 
 def choose_engine(model: Autoencoder, problem: Problem, recipe: Recipe, execution: Execution) -> type[Engine]:
     reason = _obstacle(model, problem, recipe, execution)
-    if reason and execution.backend == "kernel":
-        raise InputError(f"the kernels cannot run this: {reason}. Use the backend 'auto' or 'torch'")
     # A user's loss may read more of the model than its maps, which are all that the kernels offer.
     worthwhile = type(problem.loss) in (ReconstructionLoss, GAPLoss, RVPLoss) and _narrow(
         model, problem, recipe
     )
-    if reason or execution.backend == "torch" or (execution.backend == "auto" and not worthwhile):
+    is_wanted = execution.backend == "kernel" or (execution.backend == "auto" and worthwhile)
+    if is_wanted and not reason:
+        from biortho.kernels.simd import compiler_enabled
+
+        reason = None if compiler_enabled() else "NUMBA_DISABLE_JIT is set"
+    if reason and execution.backend == "kernel":
+        raise InputError(f"the kernels cannot run this: {reason}. Use the backend 'auto' or 'torch'")
+    if reason or not is_wanted:
         return DataParallelEngine if execution.distribute == "data" else TorchEngine
 
     from biortho.training.engines.kernel_engine import HybridEngine, KernelEngine, LineSearchEngine
