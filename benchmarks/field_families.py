@@ -76,7 +76,9 @@ def _steady(conductivity: np.ndarray, wind: tuple[float, float], source: np.ndar
     eye = scipy.sparse.eye_array(SIDE)
     step = scipy.sparse.eye_array(SIDE + 1, SIDE) - scipy.sparse.eye_array(SIDE + 1, SIDE, k=-1)
     matrix = scipy.sparse.csr_array((SIDE**2, SIDE**2))
-    for difference, speed in zip((scipy.sparse.kron(eye, step), scipy.sparse.kron(step, eye)), wind, strict=True):
+    for difference, speed in zip(
+        (scipy.sparse.kron(eye, step), scipy.sparse.kron(step, eye)), wind, strict=True
+    ):
         mean = abs(difference) / 2
         faces = scipy.sparse.diags_array(mean @ conductivity)
         matrix += SIDE**2 * difference.T @ faces @ difference + SIDE * speed * mean.T @ difference

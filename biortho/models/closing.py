@@ -11,8 +11,9 @@ from biortho.errors import InputError
 from biortho.manifolds.arrays import without_loss
 from biortho.models.closure import Closure
 from biortho.models.projae import ProjAE
-from biortho.models.regression import Kernel, choose_kernel, regress
+from biortho.models.regression import Kernel, regress
 from biortho.models.samples import Samples
+from biortho.models.tuning import tuned_kernel
 
 # The kernel term of a layer has at most so many modes, which bounds the model's size at any n.
 MOST_MODES = 512
@@ -24,7 +25,7 @@ def close(model: ProjAE, x: Any, runs: Any = None, *, q: Any = None) -> ProjAE:
 
     Each layer then decodes by Φσ₊(h) + b + (I − ΦΨᵀ)k(z). Since Ψᵀ removes the new term, the model is still
     a projection, with the same encoder, equilibrium and constraint. k is a kernel ridge regression, on the
-    code z, of what the layer loses of each snapshot. It fades far from the snapshots. The kernel, its length
+    code z, of what the layer loses of each snapshot. It fades far from the snapshots. The kernel, its metric
     and the ridge are those with the least error on snapshots that are left out (Rasmussen and Williams,
     Gaussian Processes for Machine Learning, 2006, section 5.4.2).
 
@@ -94,9 +95,9 @@ class Residuals:
             raise InputError("the model turns these snapshots into NaN or infinity")
         return cls(model, hidden, torch.cat(amplitudes, 1), modes)
 
-    def kernel(self, runs: np.ndarray | None, **options: Any) -> Kernel:
-        """The best kernel for these residuals. The options are those of `choose_kernel`."""
-        return choose_kernel(self.codes, self.amplitudes, runs, pinned=self._pinned, **options)
+    def kernel(self, runs: np.ndarray | None) -> Kernel:
+        """The best kernel for these residuals."""
+        return tuned_kernel(self.codes, self.amplitudes, runs, self._pinned)
 
     def closed(self, kernel: Kernel) -> ProjAE:
         model = self.model.opened()

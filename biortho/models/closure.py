@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from biortho.errors import InputError
 from biortho.models.radial import KernelSum
 
-_SUM = ("kernel", "metric", "centres", "pins", "coefficients")
+_SUM = ("kernel", "homography", "centres", "pins", "coefficients")
 
 
 class Closure(nn.Module):
@@ -36,7 +36,7 @@ class Closure(nn.Module):
         except KeyError as error:
             raise InputError(f"the decoder's kernel term lacks {error}") from None
         fits = [own.shape[1:] for own in modes] == [(width,) for width in widths[:-1]]
-        if not fits or (len(kernel_sum.metric), kernel_sum.coefficients.shape[1]) != (
+        if not fits or (len(kernel_sum.homography) - 1, kernel_sum.coefficients.shape[1]) != (
             widths[-1],
             sum(map(len, modes)),
         ):

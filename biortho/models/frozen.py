@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from biortho.errors import InputError
 from biortho.models.activations import hyperbola
-from biortho.models.radial import Float64Buffers, radial, squared_distances
+from biortho.models.radial import Float64Buffers, radial, squared_distances, viewed
 
 # The map that it belongs to ("encode", "decode", "rest" or "kernel"), an operation, and its constants.
 # "rest" computes what the inner layers decode from zero, where that depends on the parameters q.
@@ -155,6 +155,8 @@ def _apply(kind: str, values: Tensor, x: Tensor, q: Tensor | None, rest: Tensor)
         return hyperbola(x, values[0], values[1], values[2], values[3], values[4])[0]
     if kind == "gelu":
         return nn.functional.gelu(x)
+    if kind == "view":
+        return viewed(x, values)
     if kind == "pin":
         return x - x[..., :1] * values
     return radial(kind, squared_distances(x, values))

@@ -279,7 +279,7 @@ class ProjAE(Autoencoder):
             return []
         own = self.closure.sum
         return [
-            ("multiply", own.metric),
+            ("view", own.homography),
             (own.kind, own.centres),
             ("pin", own.pins),
             ("multiply", own.coefficients),

@@ -35,6 +35,12 @@ def radial_slope(kind: str, squares: Tensor, values: Tensor) -> Tensor:
     return -values * (1 + distances) / (6 + 6 * distances + 2 * squares)
 
 
+def viewed(points: Tensor, homography: Tensor) -> Tensor:
+    """The first entries of (z, 1)·homography, divided by the last. Far from the data the map is affine."""
+    mapped = points @ homography[:-1] + homography[-1]
+    return mapped[..., :-1] / _bounded(mapped[..., -1:])
+
+
 def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
     """From points (..., r) to centres (M, r), as (..., M). Differences, unlike products, do not cancel."""
     squares = (points[..., :1] - centres[:, 0]) ** 2
@@ -55,34 +61,34 @@ class Float64Buffers(nn.Module):
 
 
 class KernelSum(Float64Buffers):
-    """f(z) = Σᵢ (κᵢ − κ₀·pinsᵢ)·coefficientsᵢ, where κᵢ = κ(‖z·metric − centresᵢ‖²).
+    """f(z) = Σᵢ (κᵢ − κ₀·pinsᵢ)·coefficientsᵢ, where κᵢ = κ(‖viewed(z, homography) − centresᵢ‖²).
 
     The terms are large and cancel, so they are summed in float64 whatever the dtype of z.
 
     Attributes:
         kind: one of `KERNELS`.
-        metric, centres, coefficients: shapes (r, s), (M, s) and (M, k).
-        pins: (M,). Zeros; or, where centre 0 is the origin, κ from there to each centre, so that f(0) = 0.
+        homography, centres, coefficients: shapes (r + 1, s + 1), (M, s) and (M, k).
+        pins: (M,). Zeros; or, where centre 0 is that of z = 0, κ from there to each centre, so that f(0) = 0.
     """
 
-    metric: Tensor
+    homography: Tensor
     centres: Tensor
     pins: Tensor
     coefficients: Tensor
 
     def __init__(
-        self, kernel: Tensor, metric: Tensor, centres: Tensor, pins: Tensor, coefficients: Tensor
+        self, kernel: Tensor, homography: Tensor, centres: Tensor, pins: Tensor, coefficients: Tensor
     ) -> None:
         super().__init__()
         if int(kernel) not in range(len(KERNELS)):
             raise InputError(f"there is no kernel number {int(kernel)}")
         count = len(coefficients)
-        shapes = (metric.ndim, coefficients.ndim, centres.shape, pins.shape)
-        if shapes != (2, 2, (count, metric.shape[-1]), (count,)):
-            raise InputError("the kernel's metric, centres, pins and coefficients do not fit each other")
+        shapes = (homography.ndim, coefficients.ndim, centres.shape, pins.shape)
+        if shapes != (2, 2, (count, homography.shape[-1] - 1), (count,)):
+            raise InputError("the kernel's homography, centres, pins and coefficients do not fit each other")
         self.kind = KERNELS[int(kernel)]
         self.register_buffer("kernel", kernel.detach().to(torch.int64, copy=True))
-        arrays = {"metric": metric, "centres": centres, "pins": pins, "coefficients": coefficients}
+        arrays = {"homography": homography, "centres": centres, "pins": pins, "coefficients": coefficients}
         for name, values in arrays.items():
             self.register_buffer(name, values.detach().to(torch.float64, copy=True).contiguous())
 
@@ -97,12 +103,12 @@ class KernelSum(Float64Buffers):
 
     def tangent(self, z: Tensor, w: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """f(z), and its derivative there applied to w."""
-        points = z.double() @ self.metric
+        points = viewed(z.double(), self.homography)
         squares = squared_distances(points, self.centres)
         values = radial(self.kind, squares)
         if w is None:
             return self._summed(values).to(z.dtype), None
-        moves = w.double() @ self.metric
+        moves = _viewed_tangent(z.double(), w.double(), self.homography)
         rates = 2 * ((points * moves).sum(-1, keepdim=True) - moves @ self.centres.mT)
         changes = radial_slope(self.kind, squares, values) * rates
         return self._summed(values).to(z.dtype), self._summed(changes).to(z.dtype)
@@ -112,3 +118,15 @@ class KernelSum(Float64Buffers):
 
     def _summed(self, values: Tensor) -> Tensor:
         return (values - values[..., :1] * self.pins) @ self.coefficients
+
+
+def _bounded(divisor: Tensor) -> Tensor:
+    """The divisor is one on average over the data. Its bounds remove the pole, and let the kernel fade."""
+    return divisor.clamp(0.02, 8.0)
+
+
+def _viewed_tangent(z: Tensor, w: Tensor, homography: Tensor) -> Tensor:
+    mapped, moves = z @ homography[:-1] + homography[-1], w @ homography[:-1]
+    divisor = _bounded(mapped[..., -1:])
+    change = torch.where(divisor == mapped[..., -1:], moves[..., -1:], 0.0)
+    return (moves[..., :-1] - mapped[..., :-1] * change / divisor) / divisor

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from biortho.models.leave_out import Groups, errors_by_ridge, typical
-from biortho.models.radial import KERNELS, KernelSum, radial, squared_distances
+from biortho.models.radial import KERNELS, KernelSum, radial, squared_distances, viewed
 
 # Up to so many points are all centres. Beyond that the cost grows linearly.
 MOST_CENTRES = 3000
 # A kernel is chosen on so many points, since each trial decomposes their matrix.
 TRIAL_POINTS = 600
 # So many random combinations of the targets give the size of an error to a few percent.
-_TRIAL_COLUMNS = 24
+_TRIAL_COLUMNS = 48
 _RIDGES = 10.0 ** torch.arange(-15, 3, dtype=torch.float64)
 _MOST_DOUBLINGS = 10
 # Large coefficients cancel, and leave rounding errors that make the sum rough. Beyond this share of the
@@ -26,68 +26,89 @@ _HARMLESS_ROUNDING, _ROUNDING_POWER = 1e-11, 0.04
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """κ(‖(z − z′)·metric‖²) of a `kind` in `KERNELS`, a ridge, and the leave-out error that they had."""
+    """A `kind` in `KERNELS`, the homography through which it sees the points, a ridge, and their error."""
 
     kind: str
-    metric: Tensor
+    homography: Tensor
     ridge: float
     error: float = math.nan
 
     def matrix(self, points: Tensor, centres: Tensor, pinned: bool = False) -> Tensor:
         """κ between points and centres. If `pinned`, it is conditioned on a zero at the origin."""
-        points, centres = points @ self.metric, centres @ self.metric
-        values = radial(self.kind, squared_distances(points, centres))
+        values = radial(
+            self.kind, squared_distances(*(viewed(z, self.homography) for z in (points, centres)))
+        )
         if pinned:
-            values -= torch.outer(*(radial(self.kind, z.square().sum(1)) for z in (points, centres)))
+            origin = torch.zeros_like(points[:1])
+            values -= self.matrix(points, origin) * self.matrix(origin, centres)
         return values
 
 
+@dataclass(frozen=True, eq=False)
+class TrialPoints:
+    """A sample of a regression's data, on which kernels are tried.
+
+    Attributes:
+        rows: its places in the data.
+        points, targets: (N, r), and random combinations of the targets, in which an error keeps its size.
+        groups: the points that are left out together.
+    """
+
+    rows: np.ndarray
+    points: Tensor
+    targets: Tensor
+    groups: Groups
+
+    @classmethod
+    def of(
+        cls, points: Tensor, targets: Tensor, labels: np.ndarray | None = None, most: int = TRIAL_POINTS
+    ) -> "TrialPoints":
+        """At most so many distinct points: a copy of a point would give it away."""
+        scaled = (points @ whitening(points)).cpu().numpy()
+        rows = np.sort(np.unique(scaled.round(11), axis=0, return_index=True)[1])
+        rows = rows[spread_over(len(rows), most)]
+        # Without its only group, a regression would have nothing left.
+        groups = Groups(rows if labels is None or len(np.unique(labels[rows])) < 2 else labels[rows])
+        return cls(rows, points[rows], targets[rows] @ mixing(targets), groups)
+
+
 def choose_kernel(
-    points: Tensor,
-    targets: Tensor,
-    groups: np.ndarray | None = None,
-    *,
-    metric: Tensor | None = None,
-    kinds: Sequence[str] = KERNELS,
-    pinned: bool = False,
-    most: int = TRIAL_POINTS,
+    sample: TrialPoints, view: Tensor | None = None, kinds: Sequence[str] = KERNELS, pinned: bool = False
 ) -> Kernel:
-    """The kernel that best predicts targets (N, k) from points (N, r) that it has not seen.
+    """The kernel, length and ridge with the least leave-out error.
 
     Args:
-        points, targets: in float64.
-        groups: a label for each point. Those with one label are left out together.
-        metric: (r, s). Its multiples are tried. By default it whitens the points.
+        view: a homography, whose images are tried at several sizes. By default it whitens the points.
         kinds: the kernels to try.
         pinned: whether the regression must be zero at the origin.
-        most: the number of points to try them on.
     """
-    rows, parts = trial_rows(points, groups, most)
-    shape = whitening(points) if metric is None else metric
-    points, targets = points[rows], sketched(targets[rows], _TRIAL_COLUMNS)
+    points, targets = sample.points, sample.targets
+    shape = homography(points, whitening(points)) if view is None else view
     harmless = _HARMLESS_ROUNDING * typical(targets.square().sum(1))
 
     def trial(kind: str, doublings: float) -> Kernel:
-        scaled = shape * 2.0**doublings
+        scaled = torch.cat([shape[:, :-1] * 2.0**doublings, shape[:, -1:]], 1)
         values, vectors = torch.linalg.eigh(Kernel(kind, scaled, 0.0).matrix(points, points, pinned))
         ridges = _RIDGES.to(values)
         # A smaller ridge would drown in the rounding of the matrix.
         ridges = ridges[ridges > torch.finfo(values.dtype).eps * values[-1]]
-        squares, sizes = errors_by_ridge(values, vectors, targets, parts, ridges)
+        squares, sizes = errors_by_ridge(values, vectors, targets, sample.groups, ridges)
         rounding = torch.finfo(values.dtype).eps * sizes
         errors = (typical(squares) + rounding) * (1 + rounding / harmless) ** _ROUNDING_POWER
         return Kernel(kind, scaled, float(ridges[errors.argmin()]), float(errors.min()))
 
     tried: dict[tuple[str, float], Kernel] = {}
 
-    def descend(kind: str, at: float, step: float) -> float:
-        while True:
-            near = [place for place in (at, at - step, at + step) if abs(place) <= _MOST_DOUBLINGS]
-            tried.update({(kind, place): trial(kind, place) for place in near if (kind, place) not in tried})
-            best = min(near, key=lambda place: tried[kind, place].error)
-            if tried[kind, best].error >= 0.99 * tried[kind, at].error:
-                return best
-            at = best
+    def error(kind: str, doublings: float) -> float:
+        if (kind, doublings) not in tried:
+            tried[kind, doublings] = trial(kind, doublings)
+        return tried[kind, doublings].error
+
+    def descend(kind: str, at: float, length: float) -> float:
+        for step in (length, -length):
+            while abs(at) < _MOST_DOUBLINGS and error(kind, at + step) < 0.99 * error(kind, at):
+                at += step
+        return at
 
     at = 0.0
     for kind in kinds:
@@ -103,15 +124,14 @@ def regress(kernel: Kernel, points: Tensor, targets: Tensor, pinned: bool = Fals
         matrix.diagonal().add_(kernel.ridge)
         coefficients = torch.linalg.solve(matrix, targets)
     else:
-        centres = points[_farthest_points(points @ kernel.metric, MOST_CENTRES)]
+        centres = points[_farthest_points(viewed(points, kernel.homography), MOST_CENTRES)]
         coefficients = _through_centres(kernel, points, targets, centres, pinned)
-    centres = centres @ kernel.metric
     pins = torch.zeros_like(centres[:, 0])
     if pinned:
         centres, coefficients = (torch.nn.functional.pad(m, (0, 0, 1, 0)) for m in (centres, coefficients))
-        pins = radial(kernel.kind, squared_distances(centres[0], centres))
+        pins = kernel.matrix(centres[:1], centres)[0]
     number = torch.tensor(KERNELS.index(kernel.kind), device=points.device)
-    return KernelSum(number, kernel.metric, centres, pins, coefficients)
+    return KernelSum(number, kernel.homography, viewed(centres, kernel.homography), pins, coefficients)
 
 
 def whitening(points: Tensor) -> Tensor:
@@ -126,16 +146,11 @@ def whitening(points: Tensor) -> Tensor:
     return vectors * factors / deviations[:, None]
 
 
-def trial_rows(points: Tensor, groups: np.ndarray | None, most: int) -> tuple[np.ndarray, Groups]:
-    """At most so many distinct points from all over the data, and which of them are left out together.
-
-    A copy of a point would give it away. So would nothing be left without a single group.
-    """
-    scaled = (points @ whitening(points)).cpu().numpy()
-    rows = np.sort(np.unique(scaled.round(11), axis=0, return_index=True)[1])
-    rows = rows[spread_over(len(rows), most)]
-    labels = rows if groups is None or len(np.unique(groups[rows])) < 2 else groups[rows]
-    return rows, Groups(labels)
+def homography(points: Tensor, matrix: Tensor) -> Tensor:
+    """The one that centres the points, and multiplies them by `matrix`."""
+    result = torch.block_diag(matrix, matrix.new_ones(1, 1))
+    result[-1, :-1] = -points.mean(0) @ matrix
+    return result
 
 
 def spread_over(total: int, count: int) -> np.ndarray:
@@ -143,12 +158,11 @@ def spread_over(total: int, count: int) -> np.ndarray:
     return np.sort(np.argsort(np.arange(total) * (5**0.5 - 1) / 2 % 1)[:count])
 
 
-def sketched(targets: Tensor, count: int) -> Tensor:
-    """At most `count` combinations of the columns, in which a row keeps about its norm."""
-    if targets.shape[1] <= count:
-        return targets
-    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((targets.shape[1], count)))[0]
-    return targets @ torch.from_numpy(mixing).to(targets) * math.sqrt(targets.shape[1] / count)
+def mixing(targets: Tensor) -> Tensor:
+    """A matrix that combines the targets' columns into a few, in which a row keeps about its norm."""
+    size = targets.shape[1]
+    columns = np.linalg.qr(np.random.default_rng(0).standard_normal((size, min(size, _TRIAL_COLUMNS))))[0]
+    return torch.from_numpy(columns).to(targets) * math.sqrt(size / columns.shape[1])
 
 
 def _farthest_points(points: Tensor, count: int) -> list[int]:
