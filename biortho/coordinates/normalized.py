@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from biortho.data.lazy import Matrix
 from biortho.data.weights import Weights
 
 _TILE = 1024
@@ -15,7 +16,7 @@ _BLOCK_ENTRIES = 2**21
 class Normalized:
     """The float64 matrix (data[rows] − center) / unit, where `center` and `unit` have shape (n,)."""
 
-    data: np.ndarray
+    data: Matrix
     rows: np.ndarray
     center: np.ndarray
     unit: np.ndarray
@@ -57,6 +58,13 @@ class Normalized:
         for _, columns, tile in self.tiles():
             sums[columns] += (tile**power).sum(0)
         return sums / self.shape[0]
+
+    def jumps(self) -> np.ndarray:
+        """Half the mean square of each entry's change from one row to the next."""
+        sums = np.zeros(self.shape[1])
+        for _, columns, tile in self.tiles():
+            sums[columns] += (np.diff(tile, axis=0) ** 2).sum(0)
+        return sums / (2 * self.shape[0])
 
     def dense(self, dtype: np.dtype) -> np.ndarray:
         matrix = np.empty(self.shape, dtype)

@@ -4,7 +4,7 @@ The iteration is algorithm 4.4 of Halko, Martinsson and Tropp, "Finding structur
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,22 +13,32 @@ import torch
 from scipy.linalg import qr
 from torch import Tensor
 
-from biortho.coordinates.normalized import Normalized
+from biortho.coordinates import streaming
+from biortho.coordinates.normalized import Normalized, row_blocks
+from biortho.coordinates.scaling import Scaling
+from biortho.data.lazy import LazyMatrix
 from biortho.data.weights import Weights
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 _EXTRA_MODES = 10  # The oversampling that Halko, Martinsson and Tropp suggest.
 _ROUNDS = 3
+# A share of the energy below which a difference of squared norms has few digits left.
+_CANCELLING = 1e-10
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Orthonormal modes (n, count), their singular values, and the snapshots' whole sum of squares."""
+    """Orthonormal modes (n, count), their singular values, and the snapshots' whole sum of squares.
+
+    Attributes:
+        projection: what the last pass over a lazy matrix found, which stands in for further ones.
+    """
 
     basis: np.ndarray
     values: np.ndarray
     energy: float
+    projection: streaming.Projection | None = None
 
     @property
     def errors(self) -> np.ndarray:
@@ -73,9 +83,40 @@ def leading_modes(snapshots: Normalized, count: int, weights: Weights | None = N
     if weights is None:
         basis *= np.sign(generator.standard_normal(n) @ basis)
         return Modes(basis, values, samples * float(snapshots.column_means(power=2).sum()))
-    signs = np.copysign(1, np.random.default_rng(1).standard_normal(samples) @ sketch @ rotation[:, :count])
+    signs = _signs(sketch @ rotation[:, :count])
     basis[:, : len(signs)] *= signs
     return Modes(basis, values, samples * float(snapshots.weighted_squares(weights).sum()))
+
+
+def streamed_modes(data: LazyMatrix, rows: np.ndarray, scaling: Scaling, count: int) -> Modes:
+    """The same for `data[rows]` in three passes: the iteration's early rounds run on a sketch.
+
+    A fourth pass follows where the modes hold float64 snapshots so well that the rest would be rounding.
+    """
+    generator, width = np.random.default_rng(0), min(count + _EXTRA_MODES, data.shape[1])
+    left = principal_axes(streaming.sketch(data, scaling)[rows].T, width)[1]
+    shares = np.zeros((len(data), width))
+    shares[rows, : left.shape[1]] = left
+    basis = streaming.combinations(data, scaling, shares)
+    basis[:, left.shape[1] :] = generator.standard_normal((len(basis), width - left.shape[1]))
+    basis = _orthonormal(basis) if scaling.weights is None else scaling.weights.orthonormal(basis)
+    found = streaming.projection(data, scaling, basis)
+
+    c, energy = found.coordinates[rows], float(found.squares[rows].sum())
+    values, rotation = principal_axes(np.vstack([c, np.zeros((max(0, width - len(c)), width))]))
+    rotation = rotation[:, :count] * _signs(c @ rotation[:, :count])
+    for block in row_blocks(*basis.shape):  # In place, since a second basis may not fit.
+        basis[block, :count] = basis[block] @ rotation
+    modes = Modes(basis[:, :count], values[:count], energy, found.rotated(rotation))
+    if data.dtype == np.float64 and modes.errors[-1] ** 2 < _CANCELLING:
+        found = streaming.projection(data, scaling, modes.basis, guess=found.coordinates @ rotation)
+        return replace(modes, projection=found)
+    return modes
+
+
+def _signs(c: np.ndarray) -> np.ndarray:
+    """For each mode, from the snapshots' coordinates c (samples, k)."""
+    return np.copysign(1, np.random.default_rng(1).standard_normal(len(c)) @ c)
 
 
 def _iterated(

@@ -4,10 +4,19 @@ import hashlib
 
 import numpy as np
 
+from biortho.coordinates.survey import survey
+from biortho.data.lazy import LazyMatrix, Matrix
 
-def originals(data: np.ndarray) -> np.ndarray:
-    """For each row of `data`, the first row that equals it."""
-    first: dict[bytes, int] = {}
-    # Adding zero makes −0 and 0 the same bytes.
-    digests = (hashlib.sha1((row + 0).tobytes(), usedforsecurity=False).digest() for row in data)
-    return np.array([first.setdefault(digest, index) for index, digest in enumerate(digests)])
+
+def originals(data: Matrix, rows: np.ndarray | None = None) -> np.ndarray:
+    """For each row of `data`, the first row that equals it.
+
+    The same pass over a lazy matrix finds what a scaling of these `rows`, or of all, will need.
+    """
+    if isinstance(data, LazyMatrix):
+        hashes = survey(data, np.arange(len(data)) if rows is None else rows).hashes.tolist()
+    else:
+        # Adding zero makes −0 and 0 the same bytes.
+        hashes = [hashlib.sha1((row + 0).tobytes(), usedforsecurity=False).digest() for row in data]
+    first: dict[int | bytes, int] = {}
+    return np.array([first.setdefault(own, index) for index, own in enumerate(hashes)])

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
+import scipy.sparse
 import torch
 from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 
 from biortho.coordinates.normalized import Normalized, mean_and_deviation
+from biortho.coordinates.survey import Surveyed, survey
 from biortho.coordinates.variables import detect_variables, norms
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.weights import Weights
 from biortho.errors import InputError, check_count
 
@@ -45,7 +49,7 @@ class Scaling:
         np.maximum.at(largest, self.variables, self.deviation)
         return int(((self.deviation > 0) & (self.deviation < 1e-3 * largest[self.variables])).sum())
 
-    def apply(self, data: np.ndarray, rows: np.ndarray) -> Normalized:
+    def apply(self, data: Matrix, rows: np.ndarray) -> Normalized:
         return Normalized(data, rows, self.center, self.unit)
 
     def dual(self, basis: np.ndarray) -> np.ndarray:
@@ -55,6 +59,22 @@ class Scaling:
     def squares(self, scaled: np.ndarray) -> np.ndarray:
         """Each entry's part in the squared norm of scaled states (..., n)."""
         return scaled**2 if self.weights is None else scaled * self.weights.times(scaled)
+
+    def by_variable(self, values: np.ndarray) -> np.ndarray:
+        """The sums (samples, variables) of values (samples, n) over each variable's entries."""
+        n = len(self.variables)
+        return values @ scipy.sparse.csr_array((np.ones(n), self.variables, np.arange(n + 1)))
+
+    def as_weights(self) -> Weights | None:
+        """The inner product of the scaled states, up to a factor, as one of the states themselves."""
+        if self.variable_count == 1:
+            return self.weights
+        factors = self.unit.min() / self.unit
+        weights = self.weights or Weights(np.ones(len(factors)))
+        factors /= np.sqrt(np.mean(weights.diagonal * factors**2))
+        both = scipy.sparse.diags_array(factors)
+        matrix = None if weights.matrix is None else (both @ weights.matrix @ both).tocsr()
+        return Weights(weights.diagonal * factors**2, matrix)
 
     def check_range(self, dtype: torch.dtype) -> None:
         """Raise an `InputError` if a model of this dtype cannot hold the centre and the units."""
@@ -68,15 +88,20 @@ class Scaling:
 
 
 def choose_scaling(
-    data: np.ndarray, rows: np.ndarray, choice: ScalingChoice = "auto", weights: Weights | None = None
+    data: Matrix, rows: np.ndarray, choice: ScalingChoice = "auto", weights: Weights | None = None
 ) -> Scaling:
     """Centre on the mean of `rows`, and give each variable the same share of the variance."""
-    center, deviation = mean_and_deviation(data, rows)
+    if isinstance(data, LazyMatrix):
+        found = survey(data, rows)
+        center, deviation, scaled = found.mean, found.deviation, partial(Surveyed, data, rows, found.mean)
+    else:
+        center, deviation = mean_and_deviation(data, rows)
+        scaled = partial(Normalized, data, rows, center)  # type: ignore[arg-type]
     # An entry that moves by rounding alone must not be magnified.
     signal = np.where(deviation > 4 * np.finfo(data.dtype).eps * np.abs(center), deviation, 0)
     if isinstance(choice, str) and choice == "auto":
         signal[signal < _ROUNDING * signal.max()] = 0
-        standardized = Normalized(data, rows, center, np.where(signal, signal, np.inf))
+        standardized = scaled(np.where(signal, signal, np.inf))
         variables = detect_variables(standardized, signal)
     else:
         variables = _stated_variables(choice, len(center))
@@ -86,10 +111,10 @@ def choose_scaling(
         return Scaling(center, unit * (norm(deviation / unit) or 1.0), variables, deviation)
     # Equal shares for single entries would undo the weights.
     if variables.any() and variables.max() + 1 < len(variables):
-        squares = Normalized(data, rows, center, np.where(signal, unit, np.inf)).weighted_squares(weights)
+        squares = scaled(np.where(signal, unit, np.inf)).weighted_squares(weights)
         shares = np.sqrt(np.abs(np.bincount(variables, squares)))
         unit *= np.where(shares, shares, 1.0)[variables]
-    total = Normalized(data, rows, center, unit).weighted_squares(weights).sum()
+    total = scaled(unit).weighted_squares(weights).sum()
     return Scaling(center, unit * (np.sqrt(total) or 1.0), variables, deviation, weights)
 
 

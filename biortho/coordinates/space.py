@@ -1,13 +1,16 @@
 """`Coordinates`: a few numbers for each state, and the way back to the data's units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from biortho.coordinates import streaming
 from biortho.coordinates.normalized import row_blocks
-from biortho.coordinates.pod import Modes, leading_modes
+from biortho.coordinates.pod import Modes, leading_modes, streamed_modes
 from biortho.coordinates.scaling import Scaling
+from biortho.data.lazy import LazyMatrix, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,10 @@ class Coordinates:
     modes: Modes
 
     @classmethod
-    def of(cls, data: np.ndarray, rows: np.ndarray, scaling: Scaling, count: int) -> "Coordinates":
+    def of(cls, data: Matrix, rows: np.ndarray, scaling: Scaling, count: int) -> "Coordinates":
         """Those in the `count` leading POD modes of `data[rows]`."""
+        if isinstance(data, LazyMatrix):
+            return cls(scaling, streamed_modes(data, rows, scaling, count))
         return cls(scaling, leading_modes(scaling.apply(data, rows), count, scaling.weights))
 
     @classmethod
@@ -57,9 +62,18 @@ class Coordinates:
         modes = replace(self.modes, basis=self.basis[:, :count], values=self.modes.values[:count])
         return replace(self, modes=modes)
 
-    def compress(self, data: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    def moved(self, origin: np.ndarray, scale: float) -> "Coordinates":
+        """The coordinates (c − origin) / scale."""
+        center, unit = self.lift(origin[None])[0], self.scaling.unit * scale
+        modes = Modes(self.basis, self.modes.values / scale, self.modes.energy / scale**2)
+        return Coordinates(replace(self.scaling, center=center, unit=unit), modes)
+
+    def compress(self, data: Matrix, rows: np.ndarray | None = None) -> np.ndarray:
         """The coordinates (samples, k) of `data[rows]`, or of all rows."""
-        return self.scaling.apply(data, _all_if_none(data, rows)).times(self.dual)
+        rows = _all_if_none(data, rows)
+        if isinstance(data, LazyMatrix):
+            return self.projection(data).coordinates[rows, : self.size]
+        return self.scaling.apply(data, rows).times(self.dual)
 
     def lift(self, c: np.ndarray) -> np.ndarray:
         """The states (samples, n) with the coordinates c (samples, k)."""
@@ -69,21 +83,48 @@ class Coordinates:
             states[rows] += self.scaling.center
         return states
 
-    def misses(
-        self, data: np.ndarray, c: np.ndarray, rows: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The squared distance of `data[rows]` from `lift(c)`, summed by snapshot and by entry.
+    def distances(self, data: Matrix, c: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Each variable's part (samples, variables) in the squared distance of `data[rows]` from `lift(c)`.
 
-        With the snapshots' own coordinates, this is what lies outside the basis.
+        With the snapshots' own coordinates, this is what lies outside the basis. For the lazy matrix that
+        the modes come from it takes no pass, and there very many variables count as one.
         """
-        scaled = self.scaling.apply(data, _all_if_none(data, rows))
-        by_snapshot, by_entry = np.zeros(len(c)), np.zeros(len(self.basis))
-        for block, x in scaled.whole_rows():
-            squares = self.scaling.squares(x - c[block] @ self.basis.T)
-            by_snapshot[block] = squares.sum(1)
+        rows = _all_if_none(data, rows)
+        if isinstance(data, LazyMatrix):
+            return self.projection(data).misses(c, rows)
+        return np.vstack([self.scaling.by_variable(squares) for squares in self._squares(data, c, rows)])
+
+    def misses(
+        self, data: Matrix, c: np.ndarray, rows: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, summed by snapshot and by entry. It always takes a pass."""
+        rows = _all_if_none(data, rows)
+        if isinstance(data, LazyMatrix):
+            by_entry = streaming.entry_misses(data, self.scaling, self.basis, c, rows)
+            return self.distances(data, c, rows).sum(1), by_entry
+        by_snapshot, by_entry = [], np.zeros(len(self.basis))
+        for squares in self._squares(data, c, rows):
+            by_snapshot.append(squares.sum(1))
             by_entry += squares.sum(0)
-        return by_snapshot, by_entry
+        return np.concatenate(by_snapshot), by_entry
+
+    def projection(self, data: LazyMatrix) -> streaming.Projection:
+        """What the modes remember of a lazy matrix, or else what a pass finds."""
+        if (known := self.modes.projection) is not None and known.data is data:
+            return known
+        if data not in self._projections:
+            self._projections[data] = streaming.projection(data, self.scaling, self.basis)
+        return self._projections[data]
+
+    @cached_property
+    def _projections(self) -> dict[LazyMatrix, streaming.Projection]:
+        return {}
+
+    def _squares(self, data: np.ndarray, c: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        for block, x in self.scaling.apply(data, rows).whole_rows():
+            x -= c[block] @ self.basis.T
+            yield self.scaling.squares(x)
 
 
-def _all_if_none(data: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+def _all_if_none(data: Matrix, rows: np.ndarray | None) -> np.ndarray:
     return np.arange(len(data)) if rows is None else rows

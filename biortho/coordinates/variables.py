@@ -98,9 +98,7 @@ def _tails(blocks: np.ndarray) -> np.ndarray:
 
 def _without_noise(variables: np.ndarray, standardized: Normalized, signal: np.ndarray) -> np.ndarray:
     """Merge into the largest variable any that jumps at random while the largest moves smoothly."""
-    jumps = np.zeros(len(signal))
-    for _, columns, tile in standardized.tiles():
-        jumps[columns] += (np.diff(tile, axis=0) ** 2).sum(0) / (2 * standardized.shape[0])
+    jumps = standardized.jumps()
     sizes = norms(signal, variables)
     roughness = np.bincount(variables, jumps * (signal / np.where(sizes, sizes, 1)[variables]) ** 2)
     largest = sizes.argmax()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from biortho.data import matching
 from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError, for_caller
 
@@ -93,7 +95,8 @@ class Snapshots:
 
     Attributes:
         values: (samples, n), finite, float32 or float64. A row is a field flattened in C order, without its
-            masked entries; of a complex field, all real parts and then all imaginary parts.
+            masked entries; of a complex field, all real parts and then all imaginary parts. Large
+            data that was opened lazily has a `LazyMatrix` here, whose rows are read when they are indexed.
         trajectory_lengths: the number of consecutive rows in each trajectory.
         field_shape: the shape of one snapshot in the file.
         is_complex: whether the file's numbers are complex.
@@ -106,7 +109,7 @@ class Snapshots:
         form: how the file arranges them.
     """
 
-    values: np.ndarray
+    values: Any
     trajectory_lengths: tuple[int, ...]
     field_shape: tuple[int, ...]
     is_complex: bool = False
@@ -125,7 +128,7 @@ class Snapshots:
             object.__setattr__(self, "layout", layout)
 
     @classmethod
-    def of(cls, values: np.ndarray, lengths: Sequence[int], layout: StateLayout, **rest: Any) -> "Snapshots":
+    def of(cls, values: Matrix, lengths: Sequence[int], layout: StateLayout, **rest: Any) -> "Snapshots":
         """Snapshots whose shape, names and grid are those of `layout`."""
         axes = layout.variables[0].axes if len(layout.variables) == 1 else ()
         grid = tuple(layout.coordinates.get(axis, np.empty((0, 0))) for axis in axes)
@@ -146,9 +149,12 @@ class Snapshots:
         """The unit, origin and calendar of `times`."""
         return self.form.clock
 
-    def trajectories(self) -> list[np.ndarray]:
+    def trajectories(self) -> list[Any]:
         """A view (length, n) of `values` for each trajectory."""
-        return np.split(self.values, np.cumsum(self.trajectory_lengths)[:-1])
+        ends = np.cumsum(self.trajectory_lengths).tolist()
+        if isinstance(self.values, LazyMatrix):
+            return [self.values.rows(*span) for span in pairwise([0, *ends])]
+        return np.split(self.values, ends[:-1])
 
     def trajectory_times(self) -> list[np.ndarray]:
         """The times of each trajectory, or an empty list if there are none."""
@@ -160,8 +166,10 @@ class Snapshots:
             return self
         runs = np.repeat(np.arange(len(self.trajectory_lengths)), self.trajectory_lengths)
         order = np.lexsort((self.times, runs))
-        is_sorted = (np.diff(order) == 1).all()
-        return self if is_sorted else replace(self, values=self.values[order], times=self.times[order])
+        if (np.diff(order) == 1).all():
+            return self
+        values = self.values.in_order(order) if isinstance(self.values, LazyMatrix) else self.values[order]
+        return replace(self, values=values, times=self.times[order])
 
     def restore(self, rows: ArrayLike) -> np.ndarray:
         """Turn rows (..., n) into fields (..., *field_shape): complex if the file's were, NaN where masked.

@@ -11,8 +11,8 @@ from biortho.dynamics.integrate import Trajectories
 from biortho.experiments import learned_figures
 from biortho.experiments.learned_figures import Outcome
 from biortho.experiments.report import Report
+from biortho.reduction.compression import state_coordinates
 from biortho.reduction.learned.route import LearnedReduction
-from biortho.reduction.learned.series import pod
 from biortho.reduction.task import Task
 from biortho.rom.learned import ExtrapolationWarning, LearnedROM
 
@@ -100,23 +100,24 @@ def _forecaster(rom: LearnedROM, dt: float) -> Forecaster:
 
 def _dmd(task: Task, training: Sequence[Trajectories]) -> Forecaster:
     """An affine map on POD coordinates, with the inputs and parameters as controls."""
-    mean, modes, _ = pod([item.x[0].numpy() for item in training], 1, task.weights)
-    modes = modes[: task.latent]
-    duals = modes if task.weights is None else task.weights.times(modes)
+    states = np.concatenate([item.x[0].numpy() for item in training])
+    space = state_coordinates(states, np.arange(len(states)), 1, task.scaling, task.weights).leading(
+        task.latent
+    )
 
     def controls(item: Trajectories) -> np.ndarray:
         inputs = [] if item.u is None else [item.u[0, :-1].numpy(), item.u[0, 1:].numpy()]
         parameters = [] if item.q is None else [item.q.numpy().repeat(item.steps, 0)]
         return np.hstack([np.ones((item.steps, 1)), *inputs, *parameters])
 
-    codes = [(item.x[0].numpy() - mean) @ duals.T for item in training]
+    codes = [space.compress(item.x[0].numpy()) for item in training]
     before = np.vstack([np.hstack([z[:-1], controls(item)]) for z, item in zip(codes, training, strict=True)])
     operator = np.linalg.lstsq(before, np.vstack([z[1:] for z in codes]))[0]
 
     def forecast(item: Trajectories) -> np.ndarray:
-        z = [duals @ (item.x[0, 0].numpy() - mean)]
-        for push in controls(item) @ operator[len(modes) :]:
-            z.append(z[-1] @ operator[: len(modes)] + push)
-        return mean + np.array(z) @ modes
+        z = [space.compress(item.x[:, 0].numpy())[0]]
+        for push in controls(item) @ operator[space.size :]:
+            z.append(z[-1] @ operator[: space.size] + push)
+        return space.lift(np.array(z))
 
     return forecast

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from biortho.coordinates.scaling import ScalingChoice
 from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.objects import as_snapshots
@@ -18,6 +19,7 @@ from biortho.data.timing import contradicts, even_step
 from biortho.data.weights import Weights, checked_weights
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
+from biortho.reduction.compression import Compression
 from biortho.reduction.drives import inputs_of, parameters_of
 from biortho.search.budget import Budget
 from biortho.training.recipe import Execution
@@ -38,6 +40,8 @@ class Task:
         clock: what `dt` and the times mean. The ROM should get it, and `drive_names`.
         drive_names: those of the inputs and then the parameters, if all have names.
         notes: what the user should be told of how the data were taken.
+        scaling: the variables that a state stacks, as in `fit`.
+        compression: for large data, what the trajectories' states are coordinates of.
     """
 
     trajectories: list[Trajectories]
@@ -53,6 +57,8 @@ class Task:
     clock: Clock = field(default_factory=Clock)
     drive_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    scaling: ScalingChoice = "auto"
+    compression: Compression | None = None
 
 
 class _Runs(NamedTuple):

@@ -11,6 +11,7 @@ from biortho.dynamics.integrate import integrate
 from biortho.reduction.learned import starts, windows
 from biortho.reduction.learned.objective import ForecastError
 from biortho.reduction.learned.series import to_series
+from biortho.reduction.task import checked_task
 from biortho.rom.latent_field import LatentField
 from biortho.rom.monomials import Monomials
 
@@ -75,7 +76,7 @@ def test_normal_equations_match_autograd_with_the_decoder_eliminated(shifted):
     t = np.arange(8) * 0.3
     x = np.sin(t[:, None] * generator.uniform(1, 3, (2, 1, d)) + generator.random((2, 1, d)))
     items = [Trajectories(torch.tensor(t), torch.tensor(x[[k]]), q=torch.tensor([[k + 1.0]])) for k in (0, 1)]
-    series, spans = to_series(items, 2, r, None)
+    series, spans = to_series(checked_task(items, r))
     model = starts.regressed(series, spans, generator.standard_normal((d, r)) / 3, 2, Monomials(r, 1, 2))
     model = replace(model, field=replace(model.field, outer=model.field.outer / 10))
     own = windows.short(series, spans, 3, 24, generator)

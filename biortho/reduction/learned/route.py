@@ -43,7 +43,7 @@ def learn(task: Task, dynamics: str = "auto") -> LearnedReduction:
     if not isinstance(dynamics, str) or dynamics not in KINDS:
         raise InputError(f"dynamics must be 'auto', 'polynomial' or 'network', got {dynamics!r}.")
     items, known = task.trajectories + (task.validation or []), len(task.trajectories)
-    series, spans = to_series(items, known, task.latent, task.weights)
+    series, spans = to_series(task)
     training, held = spans[:known], spans[known:]
     if not held:
         training, held = holdout.split(series, spans, np.random.default_rng(task.seed))

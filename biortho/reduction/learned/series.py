@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from biortho.coordinates.normalized import Normalized, row_blocks
-from biortho.coordinates.pod import leading_modes
-from biortho.data.weights import Weights
+from biortho.coordinates.space import Coordinates
 from biortho.dynamics.integrate import Trajectories
-from biortho.errors import InputError
+from biortho.reduction.compression import state_coordinates
+from biortho.reduction.task import Task
 
-_DECODED_MODES = 64
-_MOST_POD_ENTRIES, _FEWEST_POD_SNAPSHOTS = 2**24, 1000
-_LEAST_SINGULAR_VALUE = 1e-7  # Beside the largest. Below it lies the rounding of float32.
 _STRETCH, _FLOOR = 16, 0.25
 _REST = 0.1  # A stretch that moves this much less than the liveliest is near an equilibrium.
 
@@ -22,13 +20,30 @@ Spans = list[range]  # The rows of each trajectory.
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """A state is center + y · modes, and y = duals · (state − center). Drives are shifted and scaled."""
+    """The coordinates of a series, and the shift and the scale of its drives."""
 
-    center: np.ndarray
-    modes: np.ndarray
-    duals: np.ndarray
+    coordinates: Coordinates
     drive_center: np.ndarray
     drive_scale: np.ndarray
+
+    @property
+    def center(self) -> np.ndarray:
+        return self.coordinates.scaling.center
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """A state is center + y · modes."""
+        return self.coordinates.basis.T * self.coordinates.scaling.unit
+
+    @cached_property
+    def duals(self) -> np.ndarray:
+        """y = duals · (state − center)."""
+        return self.coordinates.dual.T / self.coordinates.scaling.unit
+
+    @property
+    def size(self) -> float:
+        """The norm of a typical state's distance from the centre, in the data's units."""
+        return float(np.linalg.norm(self.modes[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,22 +88,18 @@ def rows_of(spans: Spans) -> np.ndarray:
     return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
 
-def to_series(
-    items: list[Trajectories], known: int, latent: int, weights: Weights | None
-) -> tuple[Series, Spans]:
-    """The series of all `items`. Only the first `known` decide its coordinates."""
-    states = [item.x[0].numpy() for item in items]
-    ends = np.cumsum([len(x) for x in states]).tolist()
-    spans = [range(end - len(x), end) for x, end in zip(states, ends, strict=True)]
-    mean, modes, rank = pod(states[:known], latent, weights)
-    duals = modes if weights is None else weights.times(modes)
-    y, beyond = [], []
-    for x in states:
-        for block in row_blocks(*x.shape):
-            y.append((x[block] - mean) @ duals.T)
-            miss = x[block] - mean - y[-1] @ modes
-            beyond.append(np.square(miss).sum(1) if weights is None else weights.squared_norms(miss))
-    coordinates, own = np.concatenate(y), spans[:known]
+def to_series(task: Task) -> tuple[Series, Spans]:
+    """The series of the task's trajectories and then its validation ones, which decide nothing in it."""
+    items, known, latent = task.trajectories + (task.validation or []), len(task.trajectories), task.latent
+    states = np.concatenate([item.x[0].numpy() for item in items])
+    ends = np.cumsum([len(item.t) for item in items]).tolist()
+    spans = [range(start, end) for start, end in pairwise([0, *ends])]
+    own = spans[:known]
+    space = state_coordinates(states, rows_of(own), latent, task.scaling, task.weights)
+    coordinates, rank = space.compress(states), space.size
+    beyond = space.distances(states, coordinates).sum(1)
+    if task.compression is not None:
+        beyond += task.compression.outside / space.scaling.unit[0] ** 2
     runs = [coordinates[span.start : span.stop, : min(rank, 8 + 4 * latent, 20 + latent)] for span in own]
     noise = _noise(runs)
     encoded = max(latent, int(np.sum(np.concatenate(runs).std(0) > 1.5 * noise.min())))
@@ -102,53 +113,16 @@ def to_series(
     reach = np.where(high > low, np.maximum(high - middle, middle - low), 1.0)
     series = Series(
         coordinates / scale,
-        np.concatenate(beyond) / scale**2,
+        beyond / scale**2,
         (drive - middle) / reach,
         known,
         0 if items[0].q is None else items[0].q.shape[-1],
         encoded,
         noise[:encoded] / scale,
         dt,
-        Units(mean + origin @ modes, modes * scale, duals / scale, middle, reach),
+        Units(space.moved(origin, scale), middle, reach),
     )
     return series, spans
-
-
-def pod(states: list[np.ndarray], latent: int, weights: Weights | None) -> tuple[np.ndarray, np.ndarray, int]:
-    """The mean, the modes as rows, and how many of them stand above rounding."""
-    total, n = sum(map(len, states)), states[0].shape[1]
-    if n < latent:
-        raise InputError(_too_few(f"A snapshot has {n} {'entry' if n == 1 else 'entries'}", latent, n))
-    share = max(_MOST_POD_ENTRIES / n, _FEWEST_POD_SNAPSHOTS) / total
-    # Denser at the beginning, where a transient has states that never return.
-    picks = (np.linspace(0, 1, math.ceil(share * len(x))) ** 1.5 * (len(x) - 1) for x in states)
-    sample = np.concatenate(
-        [x if share >= 1 else x[np.unique(rows.astype(int))] for x, rows in zip(states, picks, strict=True)]
-    )
-    mean = sample[0] + (sample - sample[0]).mean(0)
-    sample -= mean
-    if not sample.any():
-        raise InputError("The snapshots are all the same, so there are no dynamics to learn.")
-    if weights is not None:
-        sample = weights.whiten(sample)
-    unit = np.full(n, np.abs(sample).max())
-    count = min(max(_DECODED_MODES, 4 * latent), n)
-    found = leading_modes(Normalized(sample, np.arange(len(sample)), np.zeros(n), unit), count)
-    rank = int(np.sum(found.values > _LEAST_SINGULAR_VALUE * found.values[0]))
-    if rank < latent:
-        raise InputError(_too_few(f"The snapshots span a space of dimension {rank}", latent, rank))
-    modes = found.basis.T[:rank]
-    return mean, modes if weights is None else weights.unwhiten(modes), rank
-
-
-def _too_few(fact: str, latent: int, rank: int) -> str:
-    copies = math.ceil((2 * latent + 1) / rank)
-    return (
-        f"{fact}, too few for {latent} latent states. Lower the latent size, or use delay coordinates: put "
-        f"{copies} copies of the measurements side by side, each about an eighth of a period later than the "
-        f"one before. For x of shape (N, n) and a lag in samples, that is "
-        f"np.hstack([x[k * lag : len(x) - ({copies - 1} - k) * lag] for k in range({copies})])."
-    )
 
 
 def _drive(item: Trajectories) -> np.ndarray:

@@ -1,0 +1,67 @@
+"""The coordinates that dynamics are learned in, and large trajectories that are held in them alone."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from biortho.coordinates.scaling import ScalingChoice, choose_scaling
+from biortho.coordinates.space import Coordinates
+from biortho.data.layout import StateLayout
+from biortho.data.lazy import Matrix
+from biortho.data.weights import Weights
+from biortho.errors import InputError
+
+_DECODED_MODES = 64
+_LEAST_SINGULAR_VALUE = 1e-7  # Beside the largest. Below it lies the rounding of float32.
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """The `states` (samples, n) of all trajectories, for which a task holds only their coordinates."""
+
+    states: Matrix
+    coordinates: Coordinates
+    layout: StateLayout | None
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.coordinates.compress(self.states)
+
+    @cached_property
+    def outside(self) -> np.ndarray:
+        """Each state's squared distance from the span of the modes."""
+        return self.coordinates.distances(self.states, self.values).sum(1)
+
+
+def state_coordinates(
+    states: Matrix, rows: np.ndarray, latent: int, scaling: ScalingChoice, weights: Weights | None
+) -> Coordinates:
+    """Those in the POD modes of `states[rows]` that stand above rounding.
+
+    Raises:
+        InputError: if there are fewer than `latent`.
+    """
+    n = states.shape[1]
+    if n < latent:
+        raise InputError(_too_few(f"A snapshot has {n} {'entry' if n == 1 else 'entries'}", latent, n))
+    units = choose_scaling(states, rows, scaling, weights)
+    if not units.deviation.any():
+        raise InputError("The snapshots are all the same, so there are no dynamics to learn.")
+    coordinates = Coordinates.of(states, rows, units, min(max(_DECODED_MODES, 4 * latent), n))
+    values = coordinates.modes.values
+    rank = int(np.sum(values > _LEAST_SINGULAR_VALUE * values[0]))
+    if rank < latent:
+        raise InputError(_too_few(f"The snapshots span a space of dimension {rank}", latent, rank))
+    return coordinates.leading(rank)
+
+
+def _too_few(fact: str, latent: int, rank: int) -> str:
+    copies = math.ceil((2 * latent + 1) / rank)
+    return (
+        f"{fact}, too few for {latent} latent states. Lower the latent size, or use delay coordinates: put "
+        f"{copies} copies of the measurements side by side, each about an eighth of a period later than the "
+        f"one before. For x of shape (N, n) and a lag in samples, that is "
+        f"np.hstack([x[k * lag : len(x) - ({copies - 1} - k) * lag] for k in range({copies})])."
+    )
