@@ -1,7 +1,8 @@
 """Classical Runge-Kutta integration of batches of trajectories."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -87,10 +88,16 @@ def rk4_step(f: VectorField, x: Tensor, dt: float, u: Tensor | tuple[Tensor, ...
     """
     start, midpoint, end = u if isinstance(u, tuple) else (u, u, u)
     k1 = f(x, start)
-    k2 = f(x.add(k1, alpha=dt / 2), midpoint)
-    k3 = f(x.add(k2, alpha=dt / 2), midpoint)
-    k4 = f(x.add(k3, alpha=dt), end)
-    return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
+    k2 = f(_plus(x, dt / 2, k1), midpoint)
+    k3 = f(_plus(x, dt / 2, k2), midpoint)
+    k4 = f(_plus(x, dt, k3), end)
+    return _plus(x, dt / 6, _plus(k1 + k4, 2, k2 + k3))
+
+
+def _plus(x: Any, factor: Any, y: Any) -> Any:
+    """x + factor · y, for arrays too. torch does it in one operation, unless the factor is a tensor."""
+    is_fused = isinstance(x, Tensor) and not isinstance(factor, Tensor)
+    return x.add(y, alpha=factor) if is_fused else x + factor * y
 
 
 def integrate(
@@ -228,13 +235,27 @@ def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor, substeps: int = 
     count = len(x0)
     if callable(u):
         times = (k * dt / (2 * substeps) for k in range(2 * steps * substeps + 1))
-        values = [torch.atleast_1d(as_real(u(t), "u(t)")) for t in times]
-        shapes = {tuple(value.shape) for value in values}
-        if len(shapes) > 1 or values[0].shape[:-1] not in ((), (1,), (count,)):
-            raise InputError(f"u(t) must always have shape (m,) or ({count}, m), got {shapes}.")
-        return torch.stack(values, dim=-2).to(x0).expand(count, -1, -1)
-    samples = torch.atleast_1d(as_real(u, "u")).to(x0)
-    length = steps + 1
+        return read_inputs(u, times, count).to(x0).expand(count, -1, -1)
+    samples = input_samples(u, steps, count).to(x0)
+    return refined_inputs(_interleave(samples.expand(count, -1, -1), None), substeps)
+
+
+def read_inputs(u: Callable[[float], Any], times: Iterable[float], count: int) -> Tensor:
+    """An input function's values (count or 1, times, m)."""
+    values = [u(t) for t in times]
+    with suppress(TypeError, ValueError, RuntimeError):  # Most functions give numbers, which convert at once.
+        if not isinstance(values[0], Tensor) and (array := np.array(values)).ndim <= 2:
+            return as_real(array.reshape(1, len(array), -1), "u(t)")
+    parts = [torch.atleast_1d(as_real(_stacked(value), "u(t)")) for value in values]
+    shapes = {tuple(part.shape) for part in parts}
+    if len(shapes) > 1 or parts[0].shape[:-1] not in ((), (1,), (count,)):
+        raise InputError(f"u(t) must always have shape (m,) or ({count}, m), got {shapes}.")
+    return torch.stack([torch.atleast_2d(part) for part in parts], dim=1)
+
+
+def input_samples(u: Tensor | ArrayLike, steps: int, count: int) -> Tensor:
+    """Samples or constants, as samples (count or 1, steps + 1, m)."""
+    samples, length = torch.atleast_1d(as_real(u, "u")), steps + 1
     allowed = [(), (length,), (1, 1), (1, length), (count, 1), (count, length)]
     # A vector with one entry per time could be one signal or that many constants.
     if samples.shape[:-1] not in allowed or samples.shape == (length,):
@@ -242,7 +263,14 @@ def sample_inputs(u: Signal, dt: float, steps: int, x0: Tensor, substeps: int = 
             f"u has shape {tuple(samples.shape)}; expected samples ({length}, m) or "
             f"({count}, {length}, m), or constants (m,) or ({count}, 1, m)."
         )
-    return refined_inputs(_interleave(samples.expand(count, length, -1), None), substeps)
+    return samples.expand(len(samples) if samples.ndim == 3 else 1, length, -1)
+
+
+def _stacked(value: Any) -> Any:
+    """A list that holds tensors as one tensor, so that their gradients are kept."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        return torch.stack([as_real(item, "u(t)") for item in value])
+    return value
 
 
 def refined_inputs(stages: Tensor | None, substeps: int) -> Tensor | None:

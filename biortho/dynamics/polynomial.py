@@ -1,7 +1,10 @@
 """Right-hand sides of degree at most three, as lists of terms."""
 
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +13,11 @@ from torch import Tensor
 from biortho.errors import InputError
 
 MAX_DEGREE = 3
+
+
+def multiply_out(v: Any, factors: np.ndarray) -> Any:
+    """The monomials (..., T) of an array or tensor v: each is the product of v at a row of `factors`."""
+    return reduce(operator.mul, (v[..., column] for column in factors.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +93,5 @@ class Polynomial:
         if u.shape[-1] != self.inputs:
             raise InputError(f"Expected {self.inputs} inputs, got shape {tuple(u.shape)}.")
         v = torch.cat([x, u.expand(*batch, self.inputs), x.new_ones(*batch, 1)], dim=-1)
-        first, second, third = torch.as_tensor(self.factors, device=x.device).T
-        terms = x.new_tensor(self.coefficients) * v[..., first] * v[..., second] * v[..., third]
+        terms = x.new_tensor(self.coefficients) * multiply_out(v, self.factors)
         return torch.zeros_like(x).index_add(-1, torch.as_tensor(self.rows, device=x.device), terms)

@@ -31,13 +31,9 @@ def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
         InputError: if the model is of another class, or has a weight that is not finite.
         OSError: if the file cannot be written.
     """
-    content = {"class": type(model).__name__, "settings": _settings(model), "weights": model.state_dict()}
-    if model.layout is not None:
-        content["layout"] = model.layout.to_content()
-    check_finite(content["weights"], "the model cannot be saved")
     # A model that format 1 can hold stays open to the releases that know no other.
     version = 1 if getattr(model, "closure", None) is None else FORMAT
-    write_atomically(path, container.pack(content, "model", version))
+    write_atomically(path, container.pack(content_of(model), "model", version))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -48,10 +44,24 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     content = container.read(path, "model", FORMAT)
     with reporting_damage(path):
-        model = _build(content["class"], content["settings"], content["weights"])
-        model.load_state_dict(content["weights"])
-        model.layout = StateLayout.from_content(content.get("layout"), model.widths[0])
-    check_finite(content["weights"], f"{path} is damaged")
+        return model_from(content)
+
+
+def content_of(model: Autoencoder) -> dict[str, Any]:
+    """What a file holds of a model."""
+    content = {"class": type(model).__name__, "settings": _settings(model), "weights": model.state_dict()}
+    if model.layout is not None:
+        content["layout"] = model.layout.to_content()
+    check_finite(content["weights"], "the model cannot be saved")
+    return content
+
+
+def model_from(content: dict[str, Any]) -> Autoencoder:
+    """The inverse of `content_of`."""
+    check_finite(content["weights"], "a weight is wrong")
+    model = _build(content["class"], content["settings"], content["weights"])
+    model.load_state_dict(content["weights"])
+    model.layout = StateLayout.from_content(content.get("layout"), model.widths[0])
     return model
 
 

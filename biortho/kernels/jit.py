@@ -11,7 +11,7 @@ import numba
 from biortho.kernels import on_compile
 from biortho.kernels.simd import register_bytes
 
-__all__ = ["OPTIONS", "callback", "compiled", "helper", "inlined", "kernel", "register_bytes"]
+__all__ = ["OPTIONS", "callback", "compiled", "helper", "inlined", "kernel", "register_bytes", "template"]
 
 # Flags are listed one by one, because fastmath=True would delete the checks for NaN.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
@@ -61,6 +61,11 @@ def helper(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper so small that a call would cost more than its work."""
     return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+def template(function: Callable[..., Any]) -> Any:
+    """A helper that takes another as an argument. It is pasted into its callers, so they can be cached."""
+    return numba.njit(inline="always", **_INTERNAL)(function)
 
 
 @cache

@@ -1,8 +1,8 @@
 """The layers between the latent state z and the outer coordinates y, compiled for one state at a time.
 
 At this size NumPy's call overhead would be nearly all of the cost. The layers come as three arrays:
-    widths: from the latent size outwards, ending in the outer width.
-    weights: for each inner layer, from the innermost, Φᵀ, Ψ and b, flattened and joined.
+    widths: from the outer width inwards, ending in the latent size.
+    weights: Φᵀ, Ψ and b of each layer between those, in that order, flattened and joined.
     sigma: the gain, shift, slope and spread of σ₊.
 """
 
@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from biortho.kernels.jit import compiled, kernel
+from biortho.kernels.jit import compiled, inlined, kernel
+from biortho.kernels.rk4 import rk4_step
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -53,40 +54,40 @@ def _assign(out: np.ndarray, values: np.ndarray) -> None:
 def _record(
     widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray, tape: np.ndarray
 ) -> None:
-    _assign(tape[0, 0, : widths[0]], z)
-    start = 0
-    for layer in range(len(widths)):
-        n = widths[layer]
-        if layer:
-            r = widths[layer - 1]
-            _assign(tape[0, layer, :n], weights[start + 2 * n * r :])
-            _add_product(tape[0, layer, :n], tape[0, layer - 1, :r], weights[start:])
-            start += 2 * n * r + n
-        _activate(sigma, 1.0, tape[0, layer, :n], tape[1, layer])
+    start, last = len(weights), len(widths) - 1
+    _assign(tape[0, last, : widths[last]], z)
+    for level in range(last, -1, -1):
+        n = widths[level]
+        if level < last:
+            r = widths[level + 1]
+            start -= 2 * n * r + n
+            _assign(tape[0, level, :n], weights[start + 2 * n * r :])
+            _add_product(tape[0, level, :n], tape[0, level + 1, :r], weights[start:])
+        _activate(sigma, 1.0, tape[0, level, :n], tape[1, level])
 
 
 @kernel
 def _retrace(widths: np.ndarray, weights: np.ndarray, tape: np.ndarray) -> None:
-    """Carry dy/dt, in place of the tape's last values, to dz/dt in place of its first.
+    """Carry dy/dt, in place of the tape's first values, to dz/dt in place of its last.
 
     The encoder retraces the decoder's values, so its slopes are the reciprocals.
     """
-    end = len(weights)
-    for layer in range(len(widths) - 1, -1, -1):
-        n, rate, slopes = widths[layer], tape[0, layer], tape[1, layer]
+    start = 0
+    for level in range(len(widths)):
+        n, rate, slopes = widths[level], tape[0, level], tape[1, level]
         for i in range(n):
             rate[i] /= slopes[i]
-        if layer:
-            r = widths[layer - 1]
-            tape[0, layer - 1, :r] = 0
-            _add_product(tape[0, layer - 1, :r], rate[:n], weights[end - n - n * r :])
-            end -= 2 * n * r + n
+        if level + 1 < len(widths):
+            r = widths[level + 1]
+            tape[0, level + 1, :r] = 0
+            _add_product(tape[0, level + 1, :r], rate[:n], weights[start + n * r :])
+            start += 2 * n * r + n
 
 
 @compiled
 def expand(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The tape: every layer's values and slopes, (2, layers, outer width). The last values are y."""
-    tape = np.empty((2, len(widths), widths[-1]))
+    """The tape: every level's values and slopes, (2, levels, outer width). The first values are y."""
+    tape = np.empty((2, len(widths), widths[0]))
     _record(widths, weights, sigma, z, tape)
     return tape
 
@@ -94,68 +95,20 @@ def expand(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.nda
 @compiled
 def contract(widths: np.ndarray, weights: np.ndarray, tape: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """dz/dt from dy/dt. The tape's values are overwritten."""
-    _assign(tape[0, -1], rate)
+    _assign(tape[0, 0], rate)
     _retrace(widths, weights, tape)
-    return tape[0, 0, : widths[0]]
+    return tape[0, -1, : widths[-1]]
 
 
-@compiled
-def expand_all(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """[y, 1] for each row of z."""
-    result, tape = np.ones((len(z), widths[-1] + 1)), np.empty((2, len(widths), widths[-1]))
-    for k in range(len(z)):
-        _record(widths, weights, sigma, z[k], tape)
-        _assign(result[k, :-1], tape[0, -1])
-    return result
-
-
-@compiled
-def contract_all(
-    widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, z: np.ndarray, rates: np.ndarray
-) -> np.ndarray:
-    """dz/dt for each row of z and of dy/dt."""
-    result = np.empty_like(z)
-    for k in range(len(z)):
-        _assign(result[k], contract(widths, weights, expand(widths, weights, sigma, z[k]), rates[k]))
-    return result
-
-
-@compiled
-def encode_all(widths: np.ndarray, weights: np.ndarray, sigma: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """z for each row of y."""
-    result, slopes = np.empty((len(y), widths[0])), np.empty(widths[-1])
-    for k in range(len(y)):
-        values, end = y[k].copy(), len(weights)
-        _activate(sigma, -1.0, values, slopes)
-        for layer in range(len(widths) - 1, 0, -1):
-            n, r = widths[layer], widths[layer - 1]
-            for i in range(n):
-                values[i] -= weights[end - n + i]
-            inner = np.zeros(r)
-            _add_product(inner, values, weights[end - n - n * r :])
-            _activate(sigma, -1.0, inner, slopes)
-            values, end = inner, end - 2 * n * r - n
-        _assign(result[k], values)
-    return result
-
-
-@compiled
-def _workspace(model: Arrays, inputs: int) -> Arrays:
-    """A tape, room for v and for the sums of the rows, and `lift` and `reader` flattened."""
-    widths, lift, reader = model[0], model[3], model[-1]
-    tape, v = np.empty((2, len(widths), widths[-1])), np.ones(lift.shape[1] + inputs + 1)
-    return tape, v, np.empty(len(reader)), lift.ravel(), reader.ravel()
-
-
-@kernel
-def _evaluate(model: Arrays, z: np.ndarray, u: np.ndarray, workspace: Arrays) -> None:
-    """Leave dz/dt in the tape's first values."""
-    widths, weights, sigma, _, factors, coefficients, rows, _ = model
-    tape, v, sums, lift, reader = workspace
-    _record(widths, weights, sigma, z, tape)
-    entries, outer = len(v) - len(u) - 1, tape[0, -1]
+@inlined
+def _velocity(work: tuple, stage: int) -> None:
+    (widths, weights, sigma, lift, factors, coefficients, rows, reader), u, tape, v, sums, points, rates = (
+        work
+    )
+    _record(widths, weights, sigma, points[stage], tape)
+    entries, outer = len(v) - u.shape[1] - 1, tape[0, 0]
     _assign(v[:entries], lift[len(outer) * entries :])
-    _assign(v[entries:-1], u)
+    _assign(v[entries:-1], u[(stage + 1) // 2])
     _add_product(v[:entries], outer, lift)
     sums[:] = 0
     for t in range(len(rows)):
@@ -163,34 +116,42 @@ def _evaluate(model: Arrays, z: np.ndarray, u: np.ndarray, workspace: Arrays) ->
     outer[:] = 0
     _add_product(outer, sums, reader)
     _retrace(widths, weights, tape)
+    _assign(rates[stage], tape[0, -1])
 
 
 @compiled
-def polynomial_velocity(model: Arrays, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """dz/dt where dy/dt is a polynomial in v = [(y, 1)·lift, u, 1].
+def _workspace(model: Arrays, inputs: int) -> Arrays:
+    """A tape, and room for v, for the sums of the rows, and for RK4's points and rates."""
+    widths, lift, reader = model[0], model[3], model[-1]
+    tape, v = np.empty((2, len(widths), widths[0])), np.ones(len(lift) // (widths[0] + 1) + inputs + 1)
+    return tape, v, np.empty(len(reader) // widths[0]), np.empty((4, widths[-1])), np.empty((4, widths[-1]))
 
-    `model` is the layers, `lift`, and each term's three factors, coefficient and row. Rows times `reader`
-    give dy/dt.
+
+@compiled
+def polynomial_velocities(model: Arrays, z: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """dz/dt (K, r), where dy/dt is a polynomial in v = [(y, 1)·lift, u, 1].
+
+    `model` is the layers, `lift`, each term's three factors, coefficient and row, and `reader`. The rows'
+    sums times `reader` give dy/dt. Both matrices are flattened. `u` is (K, m) or (1, m).
     """
-    workspace = _workspace(model, len(u))
-    _evaluate(model, z, u, workspace)
-    return workspace[0][0, 0, : len(z)]
+    result, (tape, v, sums, points, rates) = np.empty_like(z), _workspace(model, u.shape[1])
+    for k in range(len(z)):
+        _assign(points[0], z[k])
+        _velocity((model, u[min(k, len(u) - 1) :], tape, v, sums, points, rates), 0)
+        _assign(result[k], rates[0])
+    return result
 
 
 @compiled
-def polynomial_path(model: Arrays, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
-    """RK4 from z0, with the inputs u at every half step."""
-    z, point, total = np.empty((len(u) // 2 + 1, len(z0))), z0.copy(), np.empty(len(z0))
-    workspace = _workspace(model, u.shape[1])
-    slope = workspace[0][0, 0]
-    _assign(z[0], z0)
-    for step in range(len(z) - 1):
-        total[:] = 0
-        for stage in range(4):
-            _evaluate(model, point, u[2 * step + (stage + 1) // 2], workspace)
-            for i in range(len(z0)):
-                total[i] += (1, 2, 2, 1)[stage] * slope[i]
-                change = total[i] / 6 if stage == 3 else (0.5, 0.5, 1.0)[stage] * slope[i]
-                point[i] = z[step, i] + dt * change
-        _assign(z[step + 1], point)
+def polynomial_paths(model: Arrays, z0: np.ndarray, h: float, u: np.ndarray) -> np.ndarray:
+    """The codes (K, S, r) after each step, under inputs (K or 1, S, 3, m) at its start, middle and end."""
+    z, (tape, v, sums, points, rates) = (
+        np.empty((len(z0), u.shape[1], z0.shape[1])),
+        _workspace(model, u.shape[3]),
+    )
+    for k in range(len(z0)):
+        for step in range(u.shape[1]):
+            _assign(z[k, step], z[k, step - 1] if step else z0[k])
+            work = model, u[min(k, len(u) - 1), step], tape, v, sums, points, rates
+            rk4_step(_velocity, work, z[k, step], h, points, rates)
     return z

@@ -8,16 +8,14 @@ import math
 
 import numpy as np
 
-from biortho.kernels.jit import helper, kernel
-
-_NODES = (0.0, 0.5, 0.5, 1.0)
-_SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+from biortho.kernels.jit import helper, inlined, kernel
+from biortho.kernels.rk4 import NODES, SHARES, rk4_step
 
 Array = np.ndarray
 
 
 def rollout(
-    field: tuple[Array, Array, Array, Array],
+    field: tuple[Array, ...],
     starts: Array,
     drive: Array,
     drive_starts: Array,
@@ -27,25 +25,28 @@ def rollout(
     substeps: int,
     limit: float,
     columns: int = 0,
+    held: bool = False,
 ) -> tuple[Array, Array]:
     """The latent states (R, r) at chosen samples of W rollouts, and their derivatives (R, r, columns).
 
     Args:
-        field: `factors` (M, 2), which make monomial k the product of an earlier one and a variable;
-            `outer` (r, M + H); `inner` (H, r + m + 1); and `slopes` (r, r, M), the coefficients of
-            the polynomial part's Jacobian.
+        field: `factors` (C, 2), which make product k that of an earlier one and a variable; `kept` (M,), the
+            products that are monomials of the field; `outer` (r, M + H); `inner` (H, r + m + 1); and
+            `slopes` (r, r, L), the polynomial part's Jacobian in the first L products.
         starts: (W, r).
         drive, drive_starts: values (any, m) half a sample apart, and the row at which each rollout starts.
         samples, bounds: rollout w is recorded after samples[bounds[w]:bounds[w + 1]] samples, in order.
         dt, substeps: the time between samples, and the RK4 steps that it is cut into.
         limit: a rollout is NaN from the step at which an entry exceeds it.
         columns: 0; r, for derivatives by the start; or r + outer.size + inner.size, for the weights too.
+        held: keep the drive at a sample's value until the next sample. Otherwise lines join its rows.
     """
-    factors, outer, inner, slopes = field
+    factors, kept, outer, inner, slopes = field
     r, size = outer.shape
     states, derivatives = np.full((len(samples), r), np.nan), np.zeros((len(samples), r, columns))
     work = (
         np.ones((4, inner.shape[1])),  # Each stage's (v, 1),
+        np.ones((4, len(factors))),  # products,
         np.ones((4, size)),  # features,
         np.zeros((4, r)),  # velocity,
         np.zeros((4, r, r)),  # Jacobian,
@@ -53,8 +54,8 @@ def rollout(
         np.zeros((2, r, columns)),
     )
     arrays = (np.ascontiguousarray(a, np.float64) for a in (outer, inner, slopes, drive))
-    indices = (np.ascontiguousarray(a, np.int64) for a in (factors, drive_starts, samples, bounds))
-    steps = float(dt) / substeps, int(substeps), float(limit)
+    indices = (np.ascontiguousarray(a, np.int64) for a in (factors, kept, drive_starts, samples, bounds))
+    steps = float(dt) / substeps, int(substeps), float(limit), bool(held)
     _rollout(*arrays, *indices, np.array(starts, np.float64, order="C"), *steps, *work, states, derivatives)
     return states, derivatives
 
@@ -66,6 +67,7 @@ def _rollout(
     slopes: Array,
     drive: Array,
     factors: Array,
+    kept: Array,
     drive_starts: Array,
     samples: Array,
     bounds: Array,
@@ -73,7 +75,9 @@ def _rollout(
     h: float,
     substeps: int,
     limit: float,
+    held: bool,
     v: Array,
+    products: Array,
     features: Array,
     velocity: Array,
     jacobian: Array,
@@ -83,6 +87,7 @@ def _rollout(
     derivatives: Array,
 ) -> None:
     r, columns = z.shape[1], derivatives.shape[2]
+    model = factors, kept, outer, inner, v, products, features, velocity
     for w in range(len(z)):
         step, bounded = 0, True
         for i in range(r):
@@ -91,16 +96,13 @@ def _rollout(
         for row in range(bounds[w], bounds[w + 1]):
             while bounded and step < samples[row] * substeps:
                 for s in range(4):
-                    for i in range(r):
-                        v[s, i] = z[w, i] + (h * _NODES[s] * velocity[s - 1, i] if s else 0.0)
-                    _interpolate(drive, drive_starts[w], 2 * (step + _NODES[s]) / substeps, v, s, r)
-                    _evaluate(factors, outer, inner, v, features, velocity, s)
+                    place = step // substeps if held else (step + NODES[s]) / substeps
+                    _interpolate(drive, drive_starts[w], 2 * place, v, s, r)
+                rk4_step(_evaluate, model, z[w], h, v, velocity)
                 if columns:
-                    _linearize(outer, inner, slopes, features, jacobian, effect, h)
+                    _linearize(outer, inner, slopes, products, features, jacobian, effect, h)
                     _advance(outer, inner, v, features, jacobian, effect, tangent, step % 2)
                 for i in range(r):
-                    for s in range(4):
-                        z[w, i] += h * _SHARES[s] * velocity[s, i]
                     bounded = bounded and abs(z[w, i]) <= limit
                 step += 1
             if bounded:
@@ -110,7 +112,7 @@ def _rollout(
                         derivatives[row, i, c] = tangent[step % 2, i, c]
 
 
-@helper
+@inlined
 def _interpolate(drive: Array, first: int, place: float, v: Array, s: int, r: int) -> None:
     for j in range(drive.shape[1]):
         below = max(math.ceil(place) - 1, 0)
@@ -118,13 +120,14 @@ def _interpolate(drive: Array, first: int, place: float, v: Array, s: int, r: in
         v[s, r + j] = before + (place - below) * (after - before)
 
 
-@helper
-def _evaluate(
-    factors: Array, outer: Array, inner: Array, v: Array, features: Array, velocity: Array, s: int
-) -> None:
-    monomials = len(factors)
-    for k in range(1, monomials):
-        features[s, k] = features[s, np.uint64(factors[k, 0])] * v[s, np.uint64(factors[k, 1])]
+@inlined
+def _evaluate(model: tuple[Array, ...], s: int) -> None:
+    factors, kept, outer, inner, v, products, features, velocity = model
+    monomials = len(kept)
+    for k in range(1, len(factors)):
+        products[s, k] = products[s, np.uint64(factors[k, 0])] * v[s, np.uint64(factors[k, 1])]
+    for k in range(monomials):
+        features[s, k] = products[s, np.uint64(kept[k])]
     for unit in range(len(inner)):
         total = 0.0
         for j in range(inner.shape[1]):
@@ -139,24 +142,31 @@ def _evaluate(
 
 @helper
 def _linearize(
-    outer: Array, inner: Array, slopes: Array, features: Array, jacobian: Array, effect: Array, h: float
+    outer: Array,
+    inner: Array,
+    slopes: Array,
+    products: Array,
+    features: Array,
+    jacobian: Array,
+    effect: Array,
+    h: float,
 ) -> None:
     """Each stage's Jacobian, and by a reverse sweep the derivative of the step's end by its velocity."""
-    r, monomials = len(outer), slopes.shape[2]
+    r, monomials = len(outer), outer.shape[1] - len(inner)
     for s in range(3, -1, -1):
         for i in range(r):
             for j in range(r):
                 total = 0.0
-                for k in range(monomials):
-                    total += slopes[i, j, k] * features[s, k]
+                for k in range(slopes.shape[2]):
+                    total += slopes[i, j, k] * products[s, k]
                 for unit in range(len(inner)):
                     value = features[s, monomials + unit]
                     total += outer[i, monomials + unit] * (1 - value * value) * inner[unit, j]
                 jacobian[s, i, j] = total
-                total = _SHARES[s] if i == j else 0.0
+                total = SHARES[s] if i == j else 0.0
                 if s < 3:
                     for k in range(r):
-                        total += _NODES[s + 1] * effect[s + 1, i, k] * jacobian[s + 1, k, j]
+                        total += NODES[s + 1] * effect[s + 1, i, k] * jacobian[s + 1, k, j]
                 effect[s, i, j] = h * total
 
 

@@ -2,10 +2,10 @@
 
 The last axis of every array runs over trajectories, so that each innermost loop is vectorized.
 
-    layers: the widths from the state inwards; Φ, Ψ and b of each layer, flattened and joined; and the gain,
-        shift, slope and spread of σ₊.
+    layers: as in `biortho.kernels.latent`, but from the state inwards.
     field, slopes: f and its Jacobian, each as the factors (T, 3) of monomials in [x, u, 1] and their
         weights (entries, T).
+    u: the inputs (steps, 3, m, lanes) at the start, middle and end of each step.
 
 A tape records one evaluation of dz/dt. Its rows run through the levels from the state to the code.
 """
@@ -16,6 +16,7 @@ from functools import partial
 import numpy as np
 
 from biortho.kernels.jit import compiled, helper
+from biortho.kernels.rk4 import rk4_step
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -37,9 +38,10 @@ def lanes_last(values: np.ndarray) -> np.ndarray:
 
 def workspace(layers: Arrays, fields: list[Arrays], u: np.ndarray) -> tuple[np.ndarray, Arrays]:
     """The `tapes` and the `room` that the kernels take."""
-    widths, (inputs, lanes) = layers[0], u.shape[1:]
+    widths, (inputs, lanes) = layers[0], u.shape[2:]
     monomials = np.empty((max(len(factors) for factors, _ in fields), lanes))
-    return np.empty((4, 5, widths.sum(), lanes)), (np.ones((4, widths[0] + inputs + 1, lanes)), monomials)
+    variables, stages = np.ones((4, widths[0] + inputs + 1, lanes)), np.empty((2, 4, widths[-1] * lanes))
+    return np.empty((4, 5, widths.sum(), lanes)), (variables, monomials, *stages)
 
 
 @helper
@@ -126,7 +128,7 @@ def _decode(layers: Arrays, tape: np.ndarray) -> None:
                 tape[SLOPE, i, k] = rise
                 tape[BEND, i, k] = spread * gain * inverse * inverse * inverse / rise
         values = tape[VALUE, inner - n : inner]
-        _multiply(values, weights[start:], r, 1, tape[ACTIVE, inner:end])
+        _multiply(values, weights[start:], 1, n, tape[ACTIVE, inner:end])
         for i in range(n):
             bias = weights[start + 2 * n * r + i]
             for k in range(tape.shape[2]):
@@ -176,9 +178,9 @@ def _pull_state(layers: Arrays, tape: np.ndarray, back: np.ndarray, gradient: np
         n, r = widths[layer], widths[layer + 1]
         inner = outer + n
         covector = back[VALUE, outer:inner]
-        _add_outer(gradient[start:], covector, tape[ACTIVE, inner : inner + r])
+        _add_outer(gradient[start:], tape[ACTIVE, inner : inner + r], covector)
         _add_scaled(gradient[start + 2 * n * r :], 1.0, covector)
-        _multiply(back[ACTIVE, inner : inner + r], weights[start:], 1, r, covector)
+        _multiply(back[ACTIVE, inner : inner + r], weights[start:], n, 1, covector)
         for i in range(inner, inner + r):
             for k in range(tape.shape[2]):
                 back[VALUE, i, k] += back[ACTIVE, i, k] * tape[SLOPE, i, k]
@@ -186,24 +188,29 @@ def _pull_state(layers: Arrays, tape: np.ndarray, back: np.ndarray, gradient: np
 
 
 @helper
-def _rk4_step(
+def _velocity(model: tuple, stage: int) -> None:
+    layers, field, u, tapes, (variables, monomials, points, rates) = model
+    tape, v, n, lanes = tapes[stage], variables[stage], layers[0][0], tapes.shape[3]
+    code = tapes.shape[2] - layers[0][-1]
+    for i in range(layers[0][-1]):
+        for k in range(lanes):
+            tape[VALUE, code + i, k] = points[stage, i * lanes + k]
+    _decode(layers, tape)
+    _assign(v, 1.0, tape[VALUE, :n])
+    _assign(v[n:], 1.0, u[(stage + 1) // 2])
+    _polynomial(tape[RATE, :n], field, v, monomials)
+    _encode_rate(layers, tape)
+    for i in range(layers[0][-1]):
+        for k in range(lanes):
+            rates[stage, i * lanes + k] = tape[RATE, code + i, k]
+
+
+@helper
+def _step(
     layers: Arrays, field: Arrays, z: np.ndarray, u: np.ndarray, h: float, tapes: np.ndarray, room: Arrays
 ) -> None:
-    """Advance z under the inputs u at the step's start, middle and end, and record the four stages."""
-    variables, monomials = room
-    n, code = layers[0][0], tapes.shape[2] - len(z)
-    for stage in range(4):
-        tape, v = tapes[stage], variables[stage]
-        _assign(tape[VALUE, code:], 1.0, z)
-        if stage:
-            _add_scaled(tape[VALUE, code:], h if stage == 3 else h / 2, tapes[stage - 1, RATE, code:])
-        _decode(layers, tape)
-        _assign(v, 1.0, tape[VALUE, :n])
-        _assign(v[n:], 1.0, u[(stage + 1) // 2])
-        _polynomial(tape[RATE, :n], field, v, monomials)
-        _encode_rate(layers, tape)
-    for stage in range(4):
-        _add_scaled(z, h / 3 if 0 < stage < 3 else h / 6, tapes[stage, RATE, code:])
+    """Advance z, which is flattened, and record the four stages."""
+    rk4_step(_velocity, (layers, field, u, tapes, room), z, h, room[2], room[3])
 
 
 @helper
@@ -247,14 +254,14 @@ def forecast(
     tapes: np.ndarray,
     room: Arrays,
 ) -> None:
-    """Integrate from z, with the inputs u at every half step. x[i] gets the state after at[i] steps.
+    """Integrate from z. x[i] gets the state after at[i] steps.
 
     If it has more rows, the inner levels follow.
     """
     step = 0
     for sample in range(len(at)):
         while step < at[sample]:
-            _rk4_step(layers, field, z, u[2 * step :], h, tapes, room)
+            _step(layers, field, z.ravel(), u[step], h, tapes, room)
             step += 1
         _assign(tapes[0, VALUE, tapes.shape[2] - len(z) :], 1.0, z)
         _decode(layers, tapes[0])
@@ -286,7 +293,7 @@ def accumulate(
     given = sensitivity
     for sample in range(len(at)):
         while step < at[sample]:
-            _rk4_step(layers, field, z, u[2 * step :], h, tapes, room)
+            _step(layers, field, z.ravel(), u[step], h, tapes, room)
             for stage in range(4):
                 _polynomial(flat_jacobians[stage], slopes, room[0][stage], room[1])
             for entry in range(len(z)):

@@ -136,6 +136,16 @@ def vector_of(matrix: Any) -> Vector:
 
 
 @intrinsic
+def data_of(typing: Any, array: Any) -> Any:
+    """The `data` of a `Matrix` that shows a contiguous array."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), build
+
+
+@intrinsic
 def lanes(typing: Any, matrix: Any) -> Any:
     """The entries of `matrix` that one vector holds."""
     return types.int64(matrix), lambda *_: WORD(vector_of(matrix).count)

@@ -17,12 +17,12 @@ from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.linear import LinearProjection
-from biortho.reduction.chain import Chain, Layers, point_jacobians
 from biortho.reduction.outputs import AffineOutputs, Outputs, simplest_outputs
 from biortho.reduction.probing import as_polynomial
 from biortho.reduction.rollouts import Course, KernelRollout, Rollout, TorchRollout
 from biortho.reduction.task import checked_task, spread_samples
-from biortho.rom.projected import EncoderROM
+from biortho.rom.chain import Chain, Layers, point_jacobians
+from biortho.rom.projected import along_fibres
 from biortho.training import ranks
 from biortho.training.recipe import Execution
 
@@ -140,13 +140,12 @@ class ForecastError:
         """
         parts = []
         for batch in self._batches:
-            rom, (start, u, step, at) = (
-                EncoderROM(model, self._reduced, batch.q),
-                self._course(batch, self.substeps),
-            )
-            maps = rom._maps()
+            start, u, step, at = self._course(batch, self.substeps)
+            maps = model.maps(batch.q)
             u = None if u is None else u.to(model.center)
-            z = integrate(partial(rom._velocity, maps), maps.encode(start), step, int(at[-1]), u)
+            z = integrate(
+                partial(along_fibres, maps, self._reduced.f), maps.encode(start), step, int(at[-1]), u
+            )
             x = maps.decode(z.transpose(0, 1)[at]).to(start)
             parts += [self._weighted_misfit(x, batch).flatten(), x.new_full((1,), math.sqrt(batch.remainder))]
         return torch.cat(parts)

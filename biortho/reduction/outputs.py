@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from biortho.reduction.chain import point_jacobians
 from biortho.reduction.probing import as_polynomial
+from biortho.rom.chain import point_jacobians
 
 
 class Outputs:

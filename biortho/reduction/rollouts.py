@@ -3,17 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from biortho.dynamics.integrate import VectorField, integrate, rk4_step
-from biortho.reduction.chain import Chain, point_jacobians
 from biortho.reduction.probing import derivative
 from biortho.rom.assembly import Monomials
-from biortho.rom.fast import sigma_of
+from biortho.rom.chain import Chain, point_jacobians
 
 _BLOCK_ENTRIES = 2**19
 
@@ -103,31 +102,31 @@ class KernelRollout(Rollout):
     def states(self, chain: Chain, course: Course) -> Tensor:
         z, u = self._lanes_last(chain.layers().encode(course.start)), self._signal(course)
         x = np.empty((len(course.at), chain.widths[0], z.shape[1]))
-        room = self._kernels.workspace(_layers(chain), [self._field], u)
-        self._kernels.forecast(_layers(chain), self._field, z, u, course.step, course.at, x, *room)
+        room = self._kernels.workspace(chain.packed(), [self._field], u)
+        self._kernels.forecast(chain.packed(), self._field, z, u, course.step, course.at, x, *room)
         return torch.from_numpy(x).mT[:, : len(course.start)]
 
     def derivatives(self, chain: Chain, course: Course, covectors: Tensor) -> Iterator[Tensor]:
         z, sensitivity = map(self._lanes_last, _encoded(chain, course.start))
         n, lanes, u = chain.widths[0], z.shape[1], self._signal(course)
-        tapes, room = self._kernels.workspace(_layers(chain), [self._field, self._slopes], u)
+        tapes, room = self._kernels.workspace(chain.packed(), [self._field, self._slopes], u)
         jacobians = np.empty((4, n, n, lanes))
         flat = jacobians.reshape(4, n * n, lanes)
         spare = np.empty_like(sensitivity), jacobians, flat, np.empty_like(tapes[0]), np.empty_like(z)
         shape = covectors.shape[2], *sensitivity.shape[1:]
         block = max(1, _BLOCK_ENTRIES // int(np.prod(shape)))
-        model, rows = (_layers(chain), self._field, self._slopes), np.empty((block, *shape))
+        model, rows = (chain.packed(), self._field, self._slopes), np.empty((block, *shape))
         edges = [*range(0, len(course.at), block), len(course.at)]
         for first, last in pairwise(edges):
             done = course.at[first - 1] if first else 0
             own, out = self._lanes_last(covectors[first:last].movedim(1, 0)), rows[: last - first]
-            path = u[2 * done :], course.step, course.at[first:last] - done
+            path = u[done:], course.step, course.at[first:last] - done
             self._kernels.accumulate(*model, z, sensitivity, *path, own, out, tapes, room, spare)
             yield torch.from_numpy(out).movedim(-1, 1)[:, : len(course.start)]
 
     def _signal(self, course: Course) -> np.ndarray:
-        empty = course.start.new_empty(len(course.start), 2 * course.at[-1] + 1, 0)
-        return self._lanes_last(empty if course.u is None else course.u)
+        empty = course.start.new_empty(len(course.start), 2 * course.at[-1] + 3, 0)
+        return self._lanes_last((empty if course.u is None else course.u).unfold(1, 3, 2).mT)
 
     def _lanes_last(self, values: Tensor) -> np.ndarray:
         return self._kernels.lanes_last(values.numpy())
@@ -139,7 +138,3 @@ def _encoded(chain: Chain, x: Tensor) -> tuple[Tensor, Tensor]:
     copies = chain.copies(len(x))
     z = copies.layers().encode(x)
     return z.detach(), point_jacobians(z, copies.weights)[0]
-
-
-def _layers(chain: Chain) -> tuple[Any, ...]:
-    return np.array(chain.widths), chain.weights.numpy(), sigma_of(chain.activation)

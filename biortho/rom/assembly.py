@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from biortho.dynamics.polynomial import MAX_DEGREE, Polynomial
+from biortho.dynamics.polynomial import MAX_DEGREE, Polynomial, multiply_out
 
 _BLOCK_ENTRIES = 2**21
 
@@ -20,7 +20,7 @@ class Monomials(NamedTuple):
     weights: np.ndarray  # (T, outputs)
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
-        return v[..., self.factors].prod(-1) @ self.weights
+        return multiply_out(v, self.factors) @ self.weights
 
 
 def degree_of(polynomial: Polynomial) -> int:

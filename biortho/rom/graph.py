@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from biortho.dynamics.polynomial import multiply_out
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps, shift_then_multiply
@@ -76,10 +77,8 @@ class GraphProjection(Autoencoder):
         def decode(z: Tensor, w: Tensor | None) -> tuple[Tensor, Tensor | None]:
             variables = z.unbind(-1) + (() if q is None else ((q - self.q_center) / self.q_scale).unbind(-1))
             variables = torch.broadcast_tensors(*variables)
-            products = [torch.ones_like(variables[0])]
-            for earlier, variable in self.monomials.factors[1:].tolist():
-                products.append(products[earlier] * variables[variable])
-            values = torch.stack(products, dim=-1)
+            v = torch.stack([*variables, torch.ones_like(variables[0])], dim=-1)
+            values = multiply_out(v, self.monomials.table)
             if w is None:
                 return lift(z, values), None
             slopes = torch.einsum("jkl,...l->...kj", z.new_tensor(self.monomials.derivatives), values)

@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from biortho.errors import InputError
 from biortho.rom.monomials import Monomials
 
 
@@ -24,6 +25,15 @@ class LatentField:
     inner: np.ndarray
     step: float
 
+    def __post_init__(self) -> None:
+        r, variables = self.monomials.latent, self.monomials.latent + self.monomials.drives
+        # The compiled rollout trusts these sizes.
+        if self.inner.shape[1:] != (variables + 1,) or self.outer.shape != (
+            r,
+            len(self.monomials) + len(self.inner),
+        ):
+            raise InputError("the shapes of its dynamics do not fit each other")
+
     @property
     def name(self) -> str:
         if len(self.inner):
@@ -31,7 +41,7 @@ class LatentField:
         return "linear" if self.monomials.degree == 1 else f"polynomial of degree {self.monomials.degree}"
 
     def features(self, v: np.ndarray) -> np.ndarray:
-        return np.hstack([self.monomials(v), np.tanh(v @ self.inner[:, :-1].T + self.inner[:, -1])])
+        return np.hstack([self.monomials(v), self._hidden(v)])
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """The velocities (N, r) at v (N, r + drives)."""
@@ -40,9 +50,9 @@ class LatentField:
     def jacobian(self, v: np.ndarray) -> np.ndarray:
         """The velocities' derivatives (N, r, r) by z."""
         count, r = len(self.monomials), len(self.outer)
-        values = self.features(v)
-        units = (self.outer[:, count:] * (1 - values[:, None, count:] ** 2)) @ self.inner[:, :r]
-        return np.tensordot(values[:, :count], self._slopes(), (1, 2)) + units
+        slopes, hidden = self.monomials.slopes(self.outer), self._hidden(v)
+        units = (self.outer[:, count:] * (1 - hidden[:, None] ** 2)) @ self.inner[:, :r]
+        return np.tensordot(self.monomials.product_values(v, slopes.shape[2]), slopes, (1, 2)) + units
 
     def rollout(
         self,
@@ -54,14 +64,18 @@ class LatentField:
         dt: float,
         limit: float,
         columns: int = 0,
+        held: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `biortho.kernels.learned.rollout`."""
         from biortho.kernels.learned import rollout
 
-        field = self.monomials.factors, self.outer, self.inner, self._slopes()
+        slopes = self.monomials.slopes(self.outer) if columns else np.zeros((0, 0, 0))
+        field = self.monomials.factors, self.monomials.kept, self.outer, self.inner, slopes
         # A dt that was rounded in a file must not double the steps.
         substeps = max(1, int(np.ceil(dt / self.step - 1e-3)))
-        return rollout(field, starts, drive, drive_starts, samples, bounds, dt, substeps, limit, columns)
+        return rollout(
+            field, starts, drive, drive_starts, samples, bounds, dt, substeps, limit, columns, held
+        )
 
     def in_units(self, time: float, drives: np.ndarray) -> "LatentField":
         """The same dynamics for times and drives that are larger by these factors."""
@@ -84,8 +98,8 @@ class LatentField:
         ]
         return "\n".join(lines)
 
-    def _slopes(self) -> np.ndarray:
-        return (self.outer[:, : len(self.monomials)] @ self.monomials.derivatives).swapaxes(0, 1)
+    def _hidden(self, v: np.ndarray) -> np.ndarray:
+        return np.tanh(v @ self.inner[:, :-1].T + self.inner[:, -1])
 
 
 def _power(name: str, exponent: int) -> str:

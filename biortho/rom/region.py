@@ -1,12 +1,22 @@
-"""The region of the training data, outside which a learned ROM only guesses."""
+"""The region of the training data, outside which a ROM only guesses."""
 
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
+from torch import Tensor
+
+from biortho.errors import InputError
 
 _ANCHORS = 512
 _MARGIN = 0.15
+
+
+class ExtrapolationWarning(UserWarning):
+    """A forecast left the region of the training data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +34,10 @@ class Region:
     low: np.ndarray
     high: np.ndarray
     miss: float
+
+    def __post_init__(self) -> None:
+        if self.anchors.ndim != 2 or self.low.ndim != 1 or self.low.shape != self.high.shape:
+            raise InputError("the shapes of its region do not fit each other")
 
     @classmethod
     def around(cls, z: np.ndarray, drives: np.ndarray, misses: np.ndarray, size: float) -> "Region":
@@ -53,18 +67,35 @@ class Region:
     def holds(self, z: np.ndarray) -> np.ndarray:
         """Whether each of the latent states (..., r) is inside."""
         finite = np.isfinite(z).all(-1)
-        return finite & (KDTree(self.anchors).query(np.where(finite[..., None], z, 0))[0] <= self.reach)
+        return finite & (self._tree.query(np.where(finite[..., None], z, 0))[0] <= self.reach)
 
-    def outside(self, z: np.ndarray, drives: np.ndarray, misses: np.ndarray) -> dict[str, np.ndarray]:
-        """For each way of leaving, the samples (K, N) of z (K, N, r) and drives (K, N, m) that have left.
+    def left_by(self, z: Tensor, drives: Tensor, misses: Tensor, dt: float) -> Tensor:
+        """Which of the paths z (K, N, r) under drives (K, N, m) leave. `misses` (K,) are those of the starts.
 
-        `misses` (K,) are those of the starts.
+        Warns:
+            ExtrapolationWarning: with the time and the way in which the first of them does.
         """
-        beyond = (drives < self.low) | (drives > self.high)
-        return {
-            "an input or parameter is out of the trained range": np.asarray(beyond.any(-1)),
-            "its start is unlike any training snapshot": np.broadcast_to(
-                misses[:, None] > self.miss, z.shape[:2]
-            ),
-            "its latent state is far from all that were trained on": ~self.holds(z),
+        codes, values, far = (part.numpy(force=True) for part in (z, drives, misses[:, None] > self.miss))
+        known = min(len(self.low), values.shape[2])  # A system's f may take inputs that the data lacked.
+        beyond = (values[..., :known] < self.low[:known]) | (values[..., :known] > self.high[:known])
+        outside = {
+            "an input or parameter is out of the trained range": beyond.any(-1),
+            "its start is unlike any training snapshot": np.broadcast_to(far, codes.shape[:2]),
+            "its latent state is far from all that were trained on": ~self.holds(codes),
         }
+        anywhere = np.any(list(outside.values()), axis=0)
+        left = anywhere.any(1)
+        if left.any():
+            index = left.argmax()
+            step = anywhere[index].argmax()
+            reason = next(text for text, marks in outside.items() if marks[index, step])
+            which = "The forecast" if len(left) == 1 else f"Forecast {index} (one of {left.sum()})"
+            message = (
+                f"{which} leaves the region of the training data after a time of {step * dt:g}: {reason}."
+            )
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        return torch.from_numpy(left)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.anchors)

@@ -1,15 +1,68 @@
 """The ROM of a sparse encoder, which needs f only at the rows that the encoder reads."""
 
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
-from torch import from_numpy
+from torch import Tensor, from_numpy
 
+from biortho.dynamics.integrate import VectorField
 from biortho.dynamics.stencil import Stencil, local_polynomial
 from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
-from biortho.rom.fast import FastROM, first_disagreement
+from biortho.rom.chain import Layers
+from biortho.rom.dynamics import Dynamics, array_paths
+from biortho.rom.fast import FastROM, PolynomialDynamics, first_disagreement, inner_layers
+from biortho.rom.projected import ProjectedDynamics
+
+
+@dataclass(eq=False)
+class StencilDynamics(Dynamics):
+    """Calls the user's stencil. That is NumPy, so gradients go through the system's whole f.
+
+    Attributes:
+        inner: the inner layers, as the kernels take them.
+        lift, reader: they take (y, 1) to the neighbours of the `rows`, and f at those to dy/dt.
+    """
+
+    layers: Layers
+    system: System = field()
+    inputs: int = field()
+    stencil: Stencil = field()
+    rows: np.ndarray
+    inner: tuple[np.ndarray, ...]
+    lift: np.ndarray
+    reader: np.ndarray
+
+    name = "a stencil at a few rows"
+    optional_inputs, parameters = True, 0
+
+    def field(self, q: Tensor | None) -> VectorField:
+        return self.layers.projected(self.system.f)
+
+    def storable(self, model: Any) -> Dynamics:
+        """The same ROM through the whole f, for a file cannot hold the stencil."""
+        return ProjectedDynamics(
+            model, self.system, inputs=self.inputs, max_step=self.max_step, optional_inputs=True
+        )
+
+    def velocities(self, z: np.ndarray, u: np.ndarray, q: np.ndarray) -> np.ndarray:
+        from biortho.kernels import latent  # Loads Numba.
+
+        result = np.empty_like(z)
+        for k, code in enumerate(z):
+            tape = latent.expand(*self.inner, code)
+            values = (tape[0, 0] @ self.lift[:-1] + self.lift[-1]).reshape(len(self.rows), -1)
+            rate = np.asarray(self.stencil.f(values, self.rows, u[k % len(u)] if self.inputs else None))
+            result[k] = latent.contract(*self.inner[:2], tape, rate @ self.reader)
+        return result
+
+    def paths(self, z: np.ndarray, h: float, u: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return array_paths(partial(self.velocities, q=q), z, h, u)
 
 
 class SparseROM(FastROM):
@@ -40,7 +93,7 @@ class SparseROM(FastROM):
         q: ArrayLike | None = None,
     ) -> None:
         super().__init__(model, system, inputs, q)
-        self.rows, self._stencil, self._reader = self._rows, stencil, self._psi[self._rows]
+        self.rows, self._stencil = np.flatnonzero(self._psi.any(1)), stencil
         if stencil is not None:
             self._entries = self._checked_neighbours(stencil)
         elif self._polynomial is not None:
@@ -51,24 +104,16 @@ class SparseROM(FastROM):
                 "a `polynomial` method"
             )
         self.neighbours = np.unique(self._entries)
-        self._lift = np.ascontiguousarray(self._decoder[:, self._entries.ravel()])
         self._check_against_f()
+        lift, reader = np.ascontiguousarray(self._decoder[:, self._entries.ravel()]), self._psi[self.rows]
         if stencil is None:
             terms = self._local.factors, self._local.coefficients, self._local.rows
-            self._compiled = (*self._layers, self._lift, *terms, self._reader)
-
-    def _velocity(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-        if self._stencil is None:
-            return self._kernels.polynomial_velocity(self._compiled, z, u)
-        tape = self._kernels.expand(*self._layers, z)
-        values = (tape[0, -1] @ self._lift[:-1] + self._lift[-1]).reshape(self._entries.shape)
-        rate = np.asarray(self._stencil.f(values, self.rows, u if self.inputs else None)) @ self._reader
-        return self._kernels.contract(*self._layers[:2], tape, rate)
-
-    def _path(self, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
-        if self._stencil is None:
-            return self._kernels.polynomial_path(self._compiled, z0, dt, u)
-        return super()._path(z0, dt, u)
+            self.dynamics = PolynomialDynamics(self._chain, lift, *terms, reader, self.inputs, self._readout)
+        else:
+            whole = self._layers, system, self.inputs
+            self.dynamics = StencilDynamics(
+                *whole, stencil, self.rows, inner_layers(self._chain), lift, reader
+            )
 
     def _checked_neighbours(self, stencil: Stencil) -> np.ndarray:
         if not isinstance(stencil, Stencil):
@@ -96,7 +141,8 @@ class SparseROM(FastROM):
         """Compare at decoded states, where the ROM lives, and at rough ones that show a missed neighbour."""
         generator = np.random.default_rng(0)
         sizes = np.array([0.0, 0.1, 0.1, 1.0, 1.0])[:, None]
-        smooth = self.decode(sizes * generator.standard_normal((len(sizes), self.latent_size)))
+        codes = sizes * generator.standard_normal((len(sizes), self.latent_size))
+        smooth = self._layers.decode(from_numpy(codes)).numpy()
         rough = smooth * generator.uniform(0.5, 1.5, smooth.shape)
         rough += 0.1 * np.abs(smooth).mean() * generator.random(smooth.shape)
         x = np.vstack([rough, smooth])

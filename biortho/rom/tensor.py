@@ -9,10 +9,9 @@ from biortho.errors import InputError
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.rom.assembly import Monomials, assembly_bytes, degree_of, probe_terms, project_terms
-from biortho.rom.fast import FastROM, first_disagreement
+from biortho.rom.fast import FastROM, PolynomialDynamics, first_disagreement
 
 _PROBED_ENTRIES = 2**21
-_FEWEST_LANES, _MOST_LANES = 16, 64
 
 
 class TensorROM(FastROM):
@@ -62,39 +61,11 @@ class TensorROM(FastROM):
         else:
             terms = project_terms(self._polynomial, self._decoder[:-1].T, self._psi, self._bias)
         self._check_against_f(terms)
-        self._terms, count = terms, len(terms.factors)
-        table = np.ascontiguousarray(terms.factors), np.ones(count), np.arange(count)
-        self._compiled = (*self._layers, np.eye(width + 1, width), *table, terms.weights)
-
-    def _velocity(self, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self._kernels.polynomial_velocity(self._compiled, z, u)
-
-    def _paths(self, z0: np.ndarray, dt: float, u: np.ndarray, stride: int) -> np.ndarray:
-        """Many trajectories advance together, in the processor's vectors."""
-        if len(z0) < _FEWEST_LANES:
-            return super()._paths(z0, dt, u, stride)
-        from biortho.kernels import sensitivity
-
-        # These kernels start from a state, so the outer coordinates stand for one, behind an identity.
-        (widths, _, sigma), width = self._layers, self._psi.shape[1]
-        weights = np.concatenate([*[np.eye(width).ravel()] * 2, np.zeros(width), *self._inner])
-        layers = np.r_[width, widths[::-1]], weights, sigma
-        field, at = (
-            sensitivity.table(*self._terms, width + self.inputs),
-            np.arange(0, u.shape[1] // 2 + 1, stride),
+        count = len(terms.factors)
+        table = terms.factors, np.ones(count), np.arange(count), terms.weights
+        self.dynamics = PolynomialDynamics(
+            self._chain, np.eye(width + 1, width), *table, self.inputs, self._readout
         )
-        paths = []
-        for part in np.array_split(np.arange(len(z0)), -(-len(z0) // _MOST_LANES)):
-            z, own = sensitivity.lanes_last(z0[part]), sensitivity.lanes_last(u[part])
-            levels = np.empty((len(at), layers[0].sum(), z.shape[1]))
-            sensitivity.forecast(
-                layers, field, z, own, dt, at, levels, *sensitivity.workspace(layers, [field], own)
-            )
-            paths.append(np.moveaxis(levels[:, -len(z) :, : len(part)], -1, 0))
-        return np.ascontiguousarray(np.concatenate(paths))
-
-    def _path(self, z0: np.ndarray, dt: float, u: np.ndarray) -> np.ndarray:
-        return self._kernels.polynomial_path(self._compiled, z0, dt, u)
 
     def _projected_f(self, points: np.ndarray) -> np.ndarray:
         """Ψᵀf at rows [y, u]."""

@@ -113,3 +113,22 @@ def test_normal_equations_match_autograd_with_the_decoder_eliminated(shifted):
     np.testing.assert_allclose(free.T @ residuals(zero).numpy(), 0, atol=1e-10)
     np.testing.assert_allclose(gram, kept.T @ kept, atol=1e-9)
     np.testing.assert_allclose(gradient, kept.T @ residuals(zero).numpy(), atol=1e-9)
+
+
+def test_a_subset_of_monomials_under_held_inputs():
+    generator, full = np.random.default_rng(0), Monomials(3, 1, 4)
+    mask = generator.random(len(full)) < 0.15
+    outer, z0 = 0.3 * generator.standard_normal((3, len(full))) * mask, generator.uniform(-1, 1, (1, 3))
+    whole = LatentField(full, outer, np.zeros((0, 5)), 0.05)
+    part, drive = replace(whole, monomials=full.only(mask), outer=outer[:, mask]), generator.random((5, 1))
+    places = np.array([0]), np.array([2]), np.array([0, 1])
+    (z, by_part), (_, by_all) = (
+        field.rollout(z0, drive, *places, 0.1, 100, 3 + field.outer.size, held=True)
+        for field in (part, whole)
+    )
+    np.testing.assert_allclose(by_part, by_all[..., np.r_[[True] * 3, np.tile(mask, 3)]], atol=1e-13)
+    np.testing.assert_allclose(part.jacobian(np.c_[z0, 1]), whole.jacobian(np.c_[z0, 1]))
+    expected, weights = torch.tensor(z0), (torch.tensor(outer), torch.tensor(whole.inner))
+    for value in drive[:4:2, 0]:
+        expected = plain_rollout(full, *weights, expected, torch.full((1, 3, 1), value), 0.1, 2)[:, -1]
+    np.testing.assert_allclose(z, expected, atol=1e-7)
