@@ -16,7 +16,9 @@ from biortho.rom.arguments import tensors
 from biortho.rom.base import ROM
 from biortho.rom.dynamics import Dynamics
 from biortho.rom.latent_field import LatentField
-from biortho.rom.region import Region
+from biortho.rom.region import ExtrapolationWarning, Region
+
+__all__ = ["ExtrapolationWarning", "LearnedDynamics", "LearnedROM"]
 
 _LIMIT = 1e3  # The training data's latent states reach to about 1.
 
