@@ -13,7 +13,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from biortho.kernels.operations import operation
-from biortho.kernels.simd import AVX512, Matrix, inverse_root, lanes, load, spread, store
+from biortho.kernels.simd import ROOT_ESTIMATES, Matrix, inverse_root, lanes, load, spread, store
 
 _PIVOT = 3.5
 _LEAD = 4
@@ -32,24 +32,27 @@ def hyperbola(
 ) -> None:
     """The numbers are those of `models.activations.Hyperbola`."""
     root_at_zero, end, lead = math.sqrt(1 + shift * shift), values.rows * values.pitch, _LEAD * lanes(values)
-    for k in range(0 if AVX512 else -lead, end, lanes(values)):
-        # Roots are taken ahead and wait in `slopes`, so that the divider works while the rest goes on.
-        if not AVX512 and k + lead < end:
+    # In float64 on AVX2, the divider and the multipliers each take every other root, and so work at once.
+    shared = lanes(values) == 4
+    for k in range(-lead if shared or not ROOT_ESTIMATES else 0, end, lanes(values)):
+        by_divider = not ROOT_ESTIMATES or (shared and k & 4 == 0)
+        # The divider's roots are taken ahead and wait in `slopes`, so that the rest need not wait for them.
+        if by_divider and k + lead < end:
             w = gain * load(values, k + lead) - shift
             store(slopes, k + lead, math.sqrt(w * w + 1))
         if k < 0:
             continue
         x = load(values, k)
         w = gain * x - shift
-        if AVX512:
-            square = w * w + 1
-            inverse = inverse_root(square)
-            secant = (w - shift) / (square * inverse + root_at_zero)
-        else:
+        if by_divider:
             # One division serves for both quotients.
             root = load(slopes, k)
             both = 1 / (root * (root + root_at_zero))
             inverse, secant = both * (root + root_at_zero), (w - shift) * root * both
+        else:
+            square = w * w + 1
+            inverse = inverse_root(square)
+            secant = (w - shift) / (square * inverse + root_at_zero)
         derivative = slope + width * w * inverse
         store(values, k, x * (slope + width * secant))
         store(slopes, k, derivative)

@@ -19,9 +19,13 @@ WORD, INDEX = ir.IntType(64), ir.IntType(32)
 FLAGS = ("contract", "nsz")
 
 
+def _features() -> list[str]:
+    return cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
 def register_bytes() -> int:
     """The width of the vector registers that Numba compiles for."""
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    features = _features()
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
@@ -30,6 +34,7 @@ def compiler_enabled() -> bool:
 
 
 AVX512 = register_bytes() == 64
+ROOT_ESTIMATES = AVX512 or "+fma" in _features()
 # Processors with registers of 16 bytes use two for each vector.
 VECTOR_BYTES, REGISTERS = (64, 32) if AVX512 else (32, 16)
 
@@ -225,19 +230,44 @@ def total(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def inverse_root(typing: Any, vector: Any) -> Any:
-    """1 / √x to rounding on AVX-512: the processor's estimate of 14 bits, and Newton's steps."""
+    """1 / √x to rounding, for x ≥ 1. Where it can, it refines an estimate and so spares the slow divider."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,), single = values, vector.dtype == types.float32
-        name = f"llvm.x86.avx512.rsqrt14.{'ps' if single else 'pd'}.512"
-        y = _call(builder, name, x.type, [x, x, ir.IntType(vector.count)(-1)])
-        half, times = x.type([0.5] * vector.count), _instruction("fmul")
-        for _ in range(1 if single else 2):
-            square = times(builder, times(builder, times(builder, x, half), y), y)
-            y = builder.fadd(y, times(builder, y, builder.fsub(half, square, flags=FLAGS)), flags=FLAGS)
-        return y
+        if AVX512:
+            name = f"llvm.x86.avx512.rsqrt14.{'ps' if single else 'pd'}.512"
+            estimate = _call(builder, name, x.type, [x, x, ir.IntType(vector.count)(-1)])
+            return _refined_root(builder, x, estimate, 1 if single else 3)
+        if not ROOT_ESTIMATES:
+            return _divided_root(builder, x)
+        if single:
+            return _refined_root(builder, x, _call(builder, "llvm.x86.avx.rsqrt.ps.256", x.type, [x]), 1)
+        # AVX2 has an estimate only in float32, whose range may not hold x.
+        narrow = builder.fptrunc(x, ir.VectorType(ir.FloatType(), vector.count))
+        estimate = builder.fpext(_call(builder, "llvm.x86.sse.rsqrt.ps", narrow.type, [narrow]), x.type)
+        result = variable(builder, _refined_root(builder, x, estimate, 4))
+        beyond = builder.fcmp_ordered(">", x, x.type([1e38] * vector.count))
+        bits = builder.bitcast(beyond, ir.IntType(vector.count))
+        with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0)), likely=False):
+            builder.store(_divided_root(builder, x), result)
+        return builder.load(result)
 
     return vector(vector), build
+
+
+def _divided_root(builder: Any, x: Any) -> Any:
+    return builder.fdiv(x.type([1.0] * x.type.count), _llvm_function("sqrt")(builder, x))
+
+
+def _refined_root(builder: Any, x: Any, y: Any, terms: int) -> Any:
+    """y / √(1 − e) with e = 1 − xy², by the binomial series. Each term adds as many bits as y has."""
+    times, plus = _instruction("fmul"), _instruction("fadd")
+    one, *coefficients = (x.type([math.comb(2 * k, k) / 4**k] * x.type.count) for k in range(terms + 1))
+    e = builder.fsub(one, times(builder, times(builder, x, y), y), flags=FLAGS)
+    series = coefficients.pop()
+    for coefficient in reversed(coefficients):
+        series = plus(builder, times(builder, series, e), coefficient)
+    return plus(builder, y, times(builder, times(builder, y, e), series))
 
 
 @intrinsic
