@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 Searches = dict["Recipe", tuple[float, ...]]
 
 HELP = "compare training on the manifold with the over-parametrized baseline"
-_REFINEMENT = 200
+_REFINEMENT, _RUNNERS_UP = 120, 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seeds", type=positive_integer, default=8, metavar="N", help="starts (%(default)s)")
     group.add_argument("--steps", type=positive_integer, metavar="N", help="optimizer steps of each run")
     group.add_argument("--rates", type=_rates, metavar="R,R,...", help="learning rates to search")
+    group.add_argument(
+        "--all-rates",
+        action="store_const",
+        const=True,
+        help="train every seed at every rate, and drop no poor rate early",
+    )
     group.add_argument("--optimizer", choices=("muon", "adam", "sgd", "lbfgs"), help="(Muon and Adam)")
     group.add_argument(
         "--refine",
@@ -80,15 +86,20 @@ def run(args: argparse.Namespace) -> None:
         }
         first, rates = next(iter(searches.items()))
         study.say(
-            f"Training {args.seeds} seeds at {len(rates)} learning rate(s) by both methods, with "
+            f"Training {args.seeds} seeds, with a search over {len(rates)} learning rate(s), by both "
+            "methods and with "
             f"{' and '.join(recipe.optimizer for recipe in searches)}, {first.steps:,} steps each."
         )
-        arms = run_arms(case, searches, args.seeds, args.seed, study.execution)
-        models = {method: arms[name][method].model for method, name in best_optimizers(arms).items()}
+        arms = run_arms(case, searches, args.seeds, args.seed, study.execution, race=not args.all_rates)
+        best = {method: arms[name][method] for method, name in best_optimizers(arms).items()}
+        models = {method: outcome.model for method, outcome in best.items()}
         refined, iterations = {}, _REFINEMENT if args.refine is None else args.refine
         if isinstance(case, VortexCase) and iterations:
             refined = {
-                name: case.refine(model, iterations, study.execution) for name, model in models.items()
+                method: case.refine(
+                    outcome.model, iterations, study.execution, outcome.runners_up(_RUNNERS_UP)
+                )
+                for method, outcome in best.items()
             }
         results, report = summarize_arms(case, arms, args.accuracy, refined)
         for method, model in (models | refined).items():

@@ -48,6 +48,7 @@ def refine(
     execution: Execution | None = None,
     label: str = "refining",
     stop: Callable[[], bool] | None = None,
+    scaled: bool = False,
 ) -> Refinement:
     """Train a copy of a ProjAE or LinearProjection, of either method, on the error of its forecasts.
 
@@ -61,6 +62,8 @@ def refine(
         execution: its progress bar and checkpoints.
         label: the progress bar's text.
         stop: is asked before each iteration, and ends the run by returning True.
+        scaled: that of `RiemannianLM`. True tends to be faster from a start that is already good, and to
+            end in a poor minimum from a random one.
 
     Raises:
         InputError: if the start's forecasts blow up on the training trajectories.
@@ -73,12 +76,18 @@ def refine(
             "The model's forecasts blow up on the training trajectories, so their error has no gradient. "
             "Use more substeps or a better start."
         )
-    optimizer, best = RiemannianLM(model.parameters(), scaled=False), _weights(model)
+    optimizer, best = RiemannianLM(model.parameters(), scaled=scaled), _weights(model)
     checkpoint = None
     if execution.checkpoints is not None:
         # The errors at the start stand in for the data, and for the system's code.
         key = fingerprint(
-            best.values(), "refine", history, training.substeps, iterations, patience, tolerance
+            best.values(),
+            "scaled" if scaled else "refine",
+            history,
+            training.substeps,
+            iterations,
+            patience,
+            tolerance,
         )
         checkpoint = Checkpoint(replace(execution, distribute=execution.distribute and "data"), key)
         if (saved := checkpoint.load()) is not None:

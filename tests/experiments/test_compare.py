@@ -128,3 +128,16 @@ def test_bad_input(arguments, cause, tmp_path, capsys):
     assert main(["compare", *arguments, "--out", str(tmp_path / "out")]) == 2
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("flags, counts", [([], [1, 1, 2, 3, 4]), (["--all-rates"], [4] * 5)])
+def test_every_arm_drops_its_poor_rates_alike(wave, tmp_path, capsys, flags, counts):
+    rates = "1e-8,1e-6,1e-5,1e-4,1e-2"
+    options = "--seeds", 4, "--steps", 60, "--optimizer", "adam", "--rates", rates
+    results = compare(tmp_path / "out", wave, *options, *flags)
+    for method in METHODS:
+        tried = [run["rate"] for run in results["runs"][method]]
+        assert [tried.count(float(rate)) for rate in rates.split(",")] == counts
+        assert results["methods"][method]["rate"] == 1e-2 and results["methods"][method]["seeds"] == 4
+    printed = capsys.readouterr().out
+    assert printed.strip().splitlines()[-1].startswith("Verdict: ") and "What the" not in printed

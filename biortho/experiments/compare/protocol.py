@@ -8,11 +8,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from biortho.experiments.processes import decide_on_first_process
 from biortho.experiments.report import Report
 from biortho.models import ProjAE, Samples
 from biortho.models.layers import METHODS
 from biortho.models.losses import Loss
 from biortho.training import Execution, Member, Recipe, Run, train_ensemble
+
+# The last two rates of a race meet on at least so many seeds, so that one poor start cannot decide.
+_DECIDING_SEEDS = 3
 
 
 class Case(Protocol):
@@ -64,7 +68,8 @@ class Outcome:
     """All runs of one method.
 
     Attributes:
-        tuned: the seeds at the learning rate with the lowest median score, with their test figures.
+        tuned: the seeds at the best learning rate, with their test figures. Of the rates that got every
+            seed, that is the one with the lowest median score.
         chosen: the run with the lowest score at any rate, with its finished `model` and test `figures`.
     """
 
@@ -84,6 +89,13 @@ class Outcome:
 
     def by_rate(self) -> dict[float, list[Entry]]:
         return _by_rate(self.entries)
+
+    def runners_up(self, count: int) -> list[ProjAE]:
+        """The best models after the chosen one, each from a seed of its own."""
+        by_seed = {self.chosen.run.member.seed: self.chosen}
+        for entry in sorted(self.entries, key=lambda entry: entry.score):
+            by_seed.setdefault(entry.run.member.seed, entry)
+        return [entry.run.model for entry in by_seed.values()][1 : 1 + count]
 
     def time_to(self, loss: float) -> tuple[float, float]:
         """The median steps and seconds until a validation loss. Infinite if most seeds miss it."""
@@ -117,24 +129,35 @@ Arms = dict[str, dict[str, Outcome]]
 
 
 def run_arms(
-    case: Case, searches: Mapping[Recipe, Sequence[float]], seeds: int, seed: int, execution: Execution
+    case: Case,
+    searches: Mapping[Recipe, Sequence[float]],
+    seeds: int,
+    seed: int,
+    execution: Execution,
+    *,
+    race: bool = False,
 ) -> Arms:
-    """Train every seed by both methods, with each recipe at each of its rates. Validation data chooses."""
-    # The arms alternate, so that a change in the machine's load slows all alike.
-    members = [
-        Member(case.start(method, own_seed), replace(recipe, rate=rate), own_seed)
-        for own_seed in np.random.SeedSequence(seed).generate_state(seeds).tolist()
-        for recipe, rates in searches.items()
-        for rate in rates
-        for method in METHODS
-    ]
-    label = f"training {len(members)} networks"
-    runs = train_ensemble(members, case.loss, case.training, case.validation, execution, label)
-    arms: Arms = {}
-    for optimizer in (recipe.optimizer for recipe in searches):
-        own = [run for run in runs if run.member.recipe.optimizer == optimizer]
-        arms[optimizer] = {method: _judge(case, own[k :: len(METHODS)]) for k, method in enumerate(METHODS)}
-    return arms
+    """Train every seed by both methods, with each recipe at its rates. Validation data chooses.
+
+    Args:
+        race: after each seed, every arm drops the worse half of its rates, as in successive halving
+            (Karnin, Koren and Somekh, 2013). Otherwise every rate gets every seed.
+    """
+    rates = {(recipe, method): list(own) for recipe, own in searches.items() for method in METHODS}
+    entries: dict[tuple[Recipe, str], list[Entry]] = {arm: [] for arm in rates}
+    all_seeds, done = np.random.SeedSequence(seed).generate_state(seeds).tolist(), 0
+    while done < seeds:
+        undecided = race and any(len(own) > 1 for own in rates.values())
+        now = all_seeds[done : done + 1] if undecided else all_seeds[done:]
+        for arm, entry in _train(case, rates, now, execution):
+            entries[arm].append(entry)
+        done += len(now)
+        if undecided:
+            rates = {arm: _survivors(entries[arm], done, execution) for arm in rates}
+    return {
+        recipe.optimizer: {method: _judge(case, entries[recipe, method]) for method in METHODS}
+        for recipe in searches
+    }
 
 
 def run_comparison(
@@ -149,15 +172,46 @@ def best_optimizers(arms: Arms) -> dict[str, str]:
     return {method: min(arms, key=lambda optimizer: arms[optimizer][method].score) for method in METHODS}
 
 
-def _judge(case: Case, runs: list[Run]) -> Outcome:
+def _train(
+    case: Case, rates: Mapping[tuple[Recipe, str], list[float]], seeds: list[int], execution: Execution
+) -> list[tuple[tuple[Recipe, str], Entry]]:
+    # The arms alternate, so that a change in the machine's load slows all alike.
+    plan = [
+        ((recipe, method), Member(case.start(method, seed), replace(recipe, rate=own[place]), seed))
+        for seed in seeds
+        for place in range(max(map(len, rates.values())))
+        for (recipe, method), own in rates.items()
+        if place < len(own)
+    ]
+    members, label = [member for _, member in plan], f"training {len(plan)} networks"
+    runs = train_ensemble(members, case.loss, case.training, case.validation, execution, label)
+    entries = [Entry(run, math.inf if run.failure else case.score(run)) for run in runs]
+    return [(arm, entry) for (arm, _), entry in zip(plan, entries, strict=True)]
+
+
+def _ranked(entries: list[Entry]) -> list[list[Entry]]:
+    """The runs at each rate that has had every seed so far, from the lowest median score on."""
+    groups = _by_rate(entries).values()
+    seeds = max(map(len, groups))
+    complete = (group for group in groups if len(group) == seeds)
+    return sorted(complete, key=lambda group: median(entry.score for entry in group))
+
+
+def _survivors(entries: list[Entry], seeds: int, execution: Execution) -> list[float]:
+    ranked = _ranked(entries)
+    count = max(math.ceil(len(ranked) / 2), 2 if seeds < _DECIDING_SEEDS else 1)
+    rates = sorted(group[0].rate for group in ranked[:count])
+    # Ranks on unlike processors may round a score otherwise, and must still train the same runs.
+    return decide_on_first_process(lambda: rates) if execution.distribute else rates
+
+
+def _judge(case: Case, entries: list[Entry]) -> Outcome:
     def figures(entry: Entry) -> dict[str, float]:
         if entry.run.failure:
             return dict.fromkeys(case.measures, math.inf)
         return case.measure(case.finish(entry.run.model))
 
-    entries = [Entry(run, math.inf if run.failure else case.score(run)) for run in runs]
-    at_best_rate = min(_by_rate(entries).values(), key=lambda group: median(entry.score for entry in group))
-    tuned = {entry: figures(entry) for entry in at_best_rate}
+    tuned = {entry: figures(entry) for entry in _ranked(entries)[0]}
     chosen = min(entries, key=lambda entry: (entry.score, entry.run.validation_loss))
     return Outcome(
         entries, tuned, chosen, case.finish(chosen.run.model), tuned.get(chosen) or figures(chosen)

@@ -50,16 +50,22 @@ def summarize_arms(
     report = Report(case.title)
     report.text(
         "All networks train from the same starts, on the same batches, and both methods with the same recipe "
-        "at the same learning rates. Validation data chooses rates and models. The tables give test errors."
+        "and the same search over learning rates. Validation data chooses rates and models. The tables "
+        "give test errors."
     )
     _add_chosen(report, case, methods)
     columns = [figures for arm in optimizers.values() for figures in arm.values()]
-    _add_seeds(report, case, dict(zip(named, columns, strict=True)), good, accuracy)
-    for sentence in verdict.verdict(arms, case.measures["error"]):
-        report.finding(sentence)
     for name, outcome in named.items():
-        for text in verdict.warnings(outcome):
+        if text := verdict.divergence(outcome):
             report.finding(f"{name}: {text}")
+    report.finding(verdict.verdict(arms, case.measures["error"]))
+    report.heading("In detail")
+    _add_seeds(report, case, dict(zip(named, columns, strict=True)), good, accuracy)
+    for sentence in verdict.contrasts(arms, case.measures["error"]):
+        report.text(sentence)
+    for name, outcome in named.items():
+        if text := verdict.edge_of_search(outcome):
+            report.text(f"{name}: {text}")
     report.heading("Training")
     _plot_training(report, named, accuracy)
     report.heading("The chosen models")
@@ -127,6 +133,7 @@ def _add_seeds(report: Report, case: Case, arms: dict[str, Any], good: float, ac
             _row("median seconds of a run", "seconds", columns),
             _row("largest ‖ΨᵀΦ − I‖", "constraint_error", columns),
         ],
+        printed=False,
     )
 
 
@@ -167,5 +174,6 @@ def _plot_training(report: Report, outcomes: dict[str, Outcome], accuracy: float
     report.figure(
         figure,
         "Left and middle: the median seed at each one's best rate, in a band from the best to the worst. "
-        "Right: every seed at every rate, and the medians. Seeds that failed lie above the frame.",
+        "Right: every run, and each rate's median. A rate that was dropped early has fewer seeds. "
+        "Seeds that failed lie above the frame.",
     )

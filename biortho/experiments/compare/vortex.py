@@ -76,9 +76,11 @@ class VortexCase:
     def finish(self, model: ProjAE) -> ProjAE:
         return model
 
-    def refine(self, model: ProjAE, iterations: int, execution: Execution) -> ProjAE:
-        """The model trained further, on the error of its forecasts."""
-        return refined_wake_model(model, self._system, *self._data[:2], execution, iterations)
+    def refine(
+        self, model: ProjAE, iterations: int, execution: Execution, others: Sequence[ProjAE] = ()
+    ) -> ProjAE:
+        """The model trained further, on the error of its forecasts; or one of the `others`, if that leads."""
+        return refined_wake_model(model, self._system, *self._data[:2], execution, iterations, others=others)
 
     def measure(self, model: ProjAE) -> dict[str, float]:
         errors = self._forecast_errors(self._forecast(model, self._data.test))

@@ -1,6 +1,6 @@
 """Refining a trained model of the wake on its forecasts."""
 
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,9 +13,11 @@ from biortho.training import Execution
 
 # The weight of the first transient, which no model of two states can follow. A heavier one lowers the total
 # error, which that transient dominates, and raises the error after it.
-_LIGHT, _HEAVY = 0.018, 0.027
-_MARGIN = 0.997  # Other trajectories than those of validation should also see no rise in the total error.
-_STRIDE = 5
+_TRANSIENT_WEIGHT = 0.012
+# RK4 is still accurate at twice the data's step. Once the error is smooth in time, one sample stands for ten.
+_THINNING, _STRIDE = 2, 10
+# After this share of the iterations, the starts that will do well are mostly ahead.
+_TRIAL_SHARE = 1 / 8
 
 
 def refined_wake_model(
@@ -24,30 +26,48 @@ def refined_wake_model(
     training: Trajectories,
     validation: Trajectories,
     execution: Execution | None = None,
-    iterations: int = 200,
+    iterations: int = 120,
+    *,
+    others: Sequence[ProjAE] = (),
 ) -> ProjAE:
     """A copy in float64 and of the same method, with a far lower error after the first transient.
 
-    The second half of the iterations gives the transient more weight if the total validation error has not
-    fallen. A model that blows up on the training trajectories is returned as it is.
+    Some starts lie in long, flat valleys. So `model` and the `others` all take the first few iterations, and
+    the best on `validation` takes the rest. If all blow up on `training`, `model` is returned as it is.
     """
-    error = partial(ForecastError, system, normalize=False, execution=execution)
-    total = error(validation)
-    allowed, early = _MARGIN * total(model), _LIGHT
-    for half in (1, 2):
-        weights = partial(_time_weights, early=early)
-        objective, score = error(training, time_weights=weights), error(validation, time_weights=weights)
-        if objective(model) == torch.inf:
-            break
-        label = f"refining {model.method}, {half} of 2"
-        model = refine(
-            model, objective, score, iterations=iterations // 2, tolerance=0, execution=execution, label=label
+    objective, score = (
+        ForecastError(
+            system, _thinned(data), time_weights=_time_weights, normalize=False, execution=execution
+        )
+        for data in (training, validation)
+    )
+
+    def refined(start: ProjAE, count: int, verb: str) -> ProjAE:
+        label = f"{verb} {start.method}"
+        return refine(
+            start,
+            objective,
+            score,
+            iterations=count,
+            tolerance=0,
+            execution=execution,
+            label=label,
+            scaled=True,
         ).model
-        early = _LIGHT if total(model) <= allowed else _HEAVY
-    return model
+
+    starts = [start for start in (model, *others) if objective(start) < torch.inf]
+    if not starts:
+        return model
+    trial = int(_TRIAL_SHARE * iterations) if len(starts) > 1 else 0
+    if trial:
+        starts = [refined(start, trial, "trying") for start in starts]
+    return refined(min(starts, key=score), iterations - trial, "refining")
 
 
-def _time_weights(t: Tensor, early: float) -> Tensor:
-    """Once the error is smooth in time, one sample stands for several."""
-    thinned = _STRIDE * (torch.arange(len(t)) % _STRIDE == 0)
-    return torch.where(t < LATE - 1e-6, early, torch.where(t < 2 * LATE - 1e-6, 1.0, thinned))
+def _thinned(data: Trajectories) -> Trajectories:
+    return Trajectories(data.t[::_THINNING], data.x[:, ::_THINNING])
+
+
+def _time_weights(t: Tensor) -> Tensor:
+    sparse = _STRIDE * (torch.arange(len(t)) % _STRIDE == 0)
+    return torch.where(t < LATE - 1e-6, _TRANSIENT_WEIGHT, torch.where(t < 2 * LATE - 1e-6, 1.0, sparse))
