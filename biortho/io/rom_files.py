@@ -25,8 +25,9 @@ from biortho.rom.calibration import ErrorModel
 from biortho.rom.chain import Chain
 from biortho.rom.fast import PolynomialDynamics
 from biortho.rom.graph import GraphProjection
+from biortho.rom.history import History
 from biortho.rom.interpolants import RadialBasis, Spline
-from biortho.rom.latent_field import LatentField
+from biortho.rom.latent_field import Expansion, LatentField
 from biortho.rom.learned import LearnedDynamics, LearnedROM
 from biortho.rom.monomials import Monomials
 from biortho.rom.projected import ProjectedDynamics
@@ -45,6 +46,8 @@ PARTS: dict[str, type] = {
     "interpolated dynamics": InterpolatedDynamics,
     "projected dynamics": ProjectedDynamics,
     "latent field": LatentField,
+    "expansion": Expansion,
+    "history": History,
     "monomials": Monomials,
     "chain": Chain,
     "hyperbola": Hyperbola,
@@ -136,6 +139,8 @@ class _Writer:
             return item.item() if isinstance(item, np.generic) else item
         if isinstance(item, Clock):
             return {"part": "clock", **item.to_content()}
+        if isinstance(item, StateLayout):
+            return {"part": "layout", "size": item.size, **item.to_content()}
         if isinstance(item, System):
             return {"part": "system", "class": type(item).__name__}
         if isinstance(item, Autoencoder):
@@ -185,6 +190,8 @@ class _Reader:
                 return float(own["text"])
             case "clock":
                 return Clock.from_content(own)
+            case "layout":
+                return StateLayout.from_content(own, own["size"])
             case "system" | "outputs":
                 if self._system is None:
                     raise _NeedsSystemError(f"{own['class']}.{'f' if part == 'system' else 'g'}")

@@ -52,6 +52,17 @@ def tensors(values: Any, size: int | None, name: str) -> Tensor:
     return result
 
 
+def as_records(values: Any, size: int | None, name: str) -> Tensor:
+    """Samples (K, N, size), from those or from one record (N, size). One signal needs no last axis."""
+    samples = tensors(values, None, name)
+    samples = samples[:, None] if samples.ndim == 1 else samples
+    if samples.ndim > 3 or size not in (None, samples.shape[-1]):
+        raise InputError(
+            f"{name} must have shape (N, {size}) or (K, N, {size}), got {tuple(np.shape(values))}."
+        )
+    return samples if samples.ndim == 3 else samples[None]
+
+
 def like(original: Any, result: Any) -> Any:
     """The result as a tensor if the original is one, and otherwise as an array."""
     if isinstance(original, Tensor):

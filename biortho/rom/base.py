@@ -15,10 +15,20 @@ from biortho.data.memory import format_size, memory_limit
 from biortho.dynamics.integrate import Signal, Trajectories, as_batch, as_real, time_grid
 from biortho.dynamics.system import check_system
 from biortho.errors import InputError
-from biortho.rom.arguments import as_rows, asks_gradient, by_name, like, states_by_name, tensors, vectors
+from biortho.rom.arguments import (
+    as_records,
+    as_rows,
+    asks_gradient,
+    by_name,
+    like,
+    states_by_name,
+    tensors,
+    vectors,
+)
 from biortho.rom.calibration import ErrorModel, error_model, region_of
 from biortho.rom.dynamics import Dynamics, present
 from biortho.rom.forecast import Forecast
+from biortho.rom.history import History
 from biortho.rom.region import Region
 from biortho.rom.stepping import Inputs, from_first, latent_paths, substeps_for
 
@@ -64,6 +74,7 @@ class ROM:
         drive_names: the names of the inputs and then of the parameters, if they had any.
         clock: the unit, origin and calendar of its times.
         errors: its errors on validation data, which `biortho.track` takes for noise.
+        history: how its state is made of past samples, if it was trained on a few signals.
         system: the full equations, if it has them.
 
     Example:
@@ -82,10 +93,13 @@ class ROM:
     drive_names: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
     errors: ErrorModel | None = None
+    history: History | None = None
 
     def __post_init__(self) -> None:
         self.q = None if self.q is None else as_real(self.q, "q")
         self.system: Any = getattr(self.dynamics, "system", None)
+        if self.history and (self.history.size, self.history.inputs) != (self.state_size, self.input_size):
+            raise InputError("its history does not fit its projection and its inputs")
 
     @property
     def state_size(self) -> Any:
@@ -269,6 +283,45 @@ class ROM:
             left = left | self.region.left_by(z, torch.cat([drive, labels], 2), misses, dt).to(lost)
         return Forecast(times, z, x, y, lost & (not dynamics.bounded), left)
 
+    def forecast_after(self, past: Any, steps: int, u: Any = None, *, q: Any = None) -> Forecast:
+        """Continue a record, at the time step of the training data.
+
+        Args:
+            past: the measured outputs (N, p), or (K, N, p) for K records. One signal may be (N,). The last
+                `history.length` samples make the start. A ROM without a history takes whole states.
+            steps: the samples to add.
+            u: the inputs (N + steps, m) or (K, N + steps, m), from the first past sample on. One signal
+                may be (N + steps,). Later samples are ignored.
+            q: parameters (p,) or (K, p).
+
+        Returns:
+            As `forecast`. Its `y` (K, steps + 1, p) begins at the last past sample, where t is 0.
+
+        Raises:
+            InputError: if the past or u is too short, has a wrong shape, or is not finite.
+
+        Example:
+            >>> rom = biortho.reduce(y, latent=2, dt=0.01, u=u).rom
+            >>> later = rom.forecast_after(new_y[:50], 1000, u=new_u[:1050]).y[0, 1:]
+        """
+        _check_steps(steps)
+        history = self.history or History(1, self.state_size, layout=getattr(self.model, "layout", None))
+        y = as_records(states_by_name(past, history.layout), history.outputs, "past")
+        known, before, after = y.shape[1], None, None
+        if u is None:
+            self._inputs(None, tensors)  # This refuses, if the ROM needs inputs.
+        else:
+            inputs = as_records(by_name(u, self.drive_names[: self.input_size], "u"), self.input_size, "u")
+            if inputs.shape[1] < known + steps or len(inputs) not in (1, len(y)):
+                raise InputError(
+                    f"u must cover the {known} past samples and the {steps} steps of each record, "
+                    f"but it has shape {tuple(np.shape(u))}."
+                )
+            before = inputs[:, :known][:, -history.length :].expand(len(y), -1, -1)
+            after = inputs[:, known - 1 : known + steps]
+        start = as_real(history.states(y[:, -history.length :], before)[:, 0], "The end of the past")
+        return self.forecast(start, None, steps, after, q=q)
+
     def ivp_function(
         self, u: Callable[[float], Any] | None = None, q: Any = None
     ) -> Callable[[float, np.ndarray], np.ndarray]:
@@ -427,8 +480,7 @@ class ROM:
         return inputs
 
     def _check_cost(self, count: int, dt: float, steps: int, substeps: int | None) -> None:
-        if not isinstance(steps, Integral) or steps < 1:
-            raise InputError(f"steps must be a positive integer, got {steps}.")
+        _check_steps(steps)
         size = 8 * count * (int(steps) + 1) * ((self.state_size or 1) + (self.latent_size or 1))
         if size > _SMALL_FORECAST and size > (limit := memory_limit(None)):
             raise InputError(
@@ -442,6 +494,11 @@ def _attempts(dynamics: Dynamics, dt: float, steps: int, substeps: int | None) -
     """The substeps to take, and those to try after a blow-up, since larger states can be stiffer."""
     least = substeps_for(dynamics, dt, steps, substeps)
     return [least] if substeps else [factor * least for factor in (1, *dynamics.retries)]
+
+
+def _check_steps(steps: int) -> None:
+    if not isinstance(steps, Integral) or steps < 1:
+        raise InputError(f"steps must be a positive integer, got {steps}.")
 
 
 def _check_count(found: int, size: int | None, noun: str, name: str) -> None:
