@@ -1,5 +1,6 @@
 """One pass over a lazy matrix: on the user's Dask cluster if there is one, and else on this machine."""
 
+import contextlib
 import os
 import sys
 import time
@@ -112,19 +113,18 @@ class _Task:
 
 def _results(tasks: Iterator[_Task], task_bytes: int, matrix: LazyMatrix) -> Iterator[list[np.ndarray]]:
     """Each task's sums, in order. Only so many are under way as memory holds."""
-    in_memory = any(isinstance(part.array, np.ndarray) for part in matrix.parts)
-    if not in_memory and (client := _client()) is not None:
+    if not matrix.is_in_memory and (client := _client(matrix)) is not None:
         return _on_cluster(tasks, client, max(1, int(memory_limit(None) / 2 / task_bytes)))
-    if in_memory or find_spec("dask") is None:
+    if matrix.is_in_memory or find_spec("dask") is None:
         return map(_Task.run, tasks)
     return _on_this_machine(tasks, max(1, min(os.cpu_count() or 1, _LOCAL_BYTES // task_bytes)))
 
 
-def _client() -> Any:
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
-        return None
+def _client(matrix: LazyMatrix) -> Any:
+    """The user's, if there is one. It is remembered, since Dask forgets a client whose scheduler is gone."""
+    with contextlib.suppress(KeyError, ValueError):
+        matrix.learned["client"] = sys.modules["distributed"].default_client()
+    return matrix.learned.get("client")
 
 
 def _on_this_machine(tasks: Iterator[_Task], width: int) -> Iterator[list[np.ndarray]]:
@@ -141,26 +141,30 @@ def _on_cluster(tasks: Iterator[_Task], client: Any, most: int) -> Iterator[list
 
     waiting: deque = deque()
     try:
-        threads = sum(client.nthreads().values())
         for task in tasks:
             with warnings.catch_warnings():
                 # Arguments travel with their task, since those that were scattered die with their worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 waiting.append(client.submit(_Task.run, task, pure=False))
-            if len(waiting) >= min(most, 2 * max(threads, 1)):
-                yield _awaited(waiting.popleft(), client, threads > 0)
-                threads = max(threads, sum(client.nthreads().values()))
+            if len(waiting) >= min(most, 2 * max(_threads(client), 1)):
+                yield _awaited(waiting.popleft(), client)
         while waiting:
-            yield _awaited(waiting.popleft(), client, threads > 0)
+            yield _awaited(waiting.popleft(), client)
     except (CancelledError, KilledWorker, OSError, RuntimeError) as error:
         raise InputError(
-            f"The Dask cluster stopped during a pass over the snapshots ({type(error).__name__}). "
+            f"The Dask cluster stopped during a pass over the snapshots ({type(error).__name__}: {error}). "
             "Start it again, or run without it."
         ) from error
 
 
-def _awaited(future: Any, client: Any, had_workers: bool) -> list[np.ndarray]:
-    """The result, unless the cluster has lost all workers for longer than Dask waits for a connection."""
+def _threads(client: Any) -> int:
+    if client.status != "running":
+        raise ConnectionError("its scheduler is gone")
+    return sum(client.nthreads().values())
+
+
+def _awaited(future: Any, client: Any) -> list[np.ndarray]:
+    """The result, unless the cluster is without workers for as long as Dask waits for a connection."""
     import dask
 
     patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
@@ -169,7 +173,7 @@ def _awaited(future: Any, client: Any, had_workers: bool) -> list[np.ndarray]:
         try:
             return future.result(timeout=1)
         except TimeoutError:
-            if not had_workers or client.nthreads():
+            if _threads(client):
                 last_seen = time.monotonic()
             elif time.monotonic() - last_seen > patience:
-                raise
+                raise TimeoutError(f"it has had no worker for {patience:g} s") from None

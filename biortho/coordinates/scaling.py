@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
-import torch
 from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 
 from biortho.coordinates.normalized import Normalized, mean_and_deviation
@@ -16,6 +16,9 @@ from biortho.coordinates.variables import detect_variables, norms
 from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.weights import Weights
 from biortho.errors import InputError, check_count
+
+if TYPE_CHECKING:
+    import torch
 
 ScalingChoice = str | int | Sequence[int]
 
@@ -76,11 +79,12 @@ class Scaling:
         matrix = None if weights.matrix is None else (both @ weights.matrix @ both).tocsr()
         return Weights(weights.diagonal * factors**2, matrix)
 
-    def check_range(self, dtype: torch.dtype) -> None:
+    def check_range(self, dtype: "torch.dtype") -> None:
         """Raise an `InputError` if a model of this dtype cannot hold the centre and the units."""
-        limits = torch.finfo(dtype)
+        # Not torch's, which a cluster's workers would then have to import.
+        limits = np.finfo(f"f{dtype.itemsize}")
         smallest, largest = float(self.unit.min()), float(max(self.unit.max(), np.abs(self.center).max()))
-        if not limits.tiny < smallest <= largest < limits.max:
+        if not float(limits.tiny) < smallest <= largest < float(limits.max):
             raise InputError(
                 f"the snapshots' sizes, {smallest:.1e} to {largest:.1e}, are beyond the range of {dtype}: "
                 "change their units or the dtype"

@@ -145,6 +145,10 @@ class LazyMatrix:
         return self[0] if self.first_row is None else self.first_row
 
     @property
+    def is_in_memory(self) -> bool:
+        return any(isinstance(part.array, np.ndarray) for part in self.parts)
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 
