@@ -105,7 +105,11 @@ class _Task:
                 own_rows = slice(start + rows.start, start + min(rows.stop, len(block)))
                 for columns in blocks(n, width):
                     own = job.within(own_rows, columns)
-                    terms = job.work(block[rows, columns], **own.by_snapshot, **own.by_entry)
+                    # Rounding follows the order in memory, which the way to a worker may have changed.
+                    shares = {
+                        name: np.asfortranarray(a) for name, a in (own.by_snapshot | own.by_entry).items()
+                    }
+                    terms = job.work(block[rows, columns], **shares)
                     job.add(totals, terms, own_rows, columns)
             start += len(block)
         return totals

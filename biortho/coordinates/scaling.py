@@ -13,8 +13,10 @@ from scipy.linalg import norm  # BLAS's, which unlike numpy's does not overflow
 from biortho.coordinates.normalized import Normalized, mean_and_deviation
 from biortho.coordinates.survey import Surveyed, survey
 from biortho.coordinates.variables import detect_variables, norms
+from biortho.data.layout import StateLayout
 from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.weights import Weights
+from biortho.data.wording import listed
 from biortho.errors import InputError, check_count
 
 if TYPE_CHECKING:
@@ -51,6 +53,14 @@ class Scaling:
         largest = np.zeros(self.variable_count)
         np.maximum.at(largest, self.variables, self.deviation)
         return int(((self.deviation > 0) & (self.deviation < 1e-3 * largest[self.variables])).sum())
+
+    def names(self, layout: StateLayout | None = None) -> list[str]:
+        """What to call each variable: the layout's names for it, or else its entries, counted from 1."""
+        own = np.full(len(self.variables), "", object)
+        if layout is not None:
+            fields = [np.full(block.size, field.name, object) for field, block in layout.blocks()]
+            own = np.tile(np.array(layout.names or np.concatenate(fields), object)[layout.kept], layout.parts)
+        return [_name(own, self.variables == variable) for variable in range(self.variable_count)]
 
     def apply(self, data: Matrix, rows: np.ndarray) -> Normalized:
         return Normalized(data, rows, self.center, self.unit)
@@ -120,6 +130,16 @@ def choose_scaling(
         unit *= np.where(shares, shares, 1.0)[variables]
     total = scaled(unit).weighted_squares(weights).sum()
     return Scaling(center, unit * (np.sqrt(total) or 1.0), variables, deviation, weights)
+
+
+def _name(names: np.ndarray, members: np.ndarray) -> str:
+    own = list(dict.fromkeys(names[members]))
+    if all(own) and set(own).isdisjoint(names[~members]):
+        return listed(own, most=3)
+    entries = np.flatnonzero(members) + 1
+    if len(entries) > 1 and entries[-1] - entries[0] + 1 == len(entries):
+        return f"entries {entries[0]} to {entries[-1]}"
+    return f"{'entries' if len(entries) > 1 else 'entry'} {listed(map(str, entries), most=3)}"
 
 
 def _stated_variables(choice: ScalingChoice, n: int) -> np.ndarray:

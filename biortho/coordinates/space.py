@@ -121,8 +121,8 @@ class Coordinates:
         return {}
 
     def _squares(self, data: np.ndarray, c: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        for block, x in self.scaling.apply(data, rows).whole_rows():
-            x -= c[block] @ self.basis.T
+        for block in row_blocks(len(rows), 4 * len(self.basis)):  # A block is copied about four times.
+            x = (data[rows[block]] - self.scaling.center) / self.scaling.unit - c[block] @ self.basis.T
             yield self.scaling.squares(x)
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from biortho.coordinates.scaling import ScalingChoice, choose_scaling
 from biortho.coordinates.space import Coordinates
 from biortho.data.layout import StateLayout
-from biortho.data.lazy import Matrix
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.weights import Weights
 from biortho.errors import InputError
 
 _DECODED_MODES = 64
+_MOST_COPIED, _FIELD = 2**23, 2**12  # Entries of all states, and of one that is more than a table's row.
 _LEAST_SINGULAR_VALUE = 1e-7  # Beside the largest. Below it lies the rounding of float32.
 
 
@@ -24,15 +25,26 @@ class Compression:
     states: Matrix
     coordinates: Coordinates
     layout: StateLayout | None
+    known: int  # How many of the first states decided the modes.
 
     @cached_property
     def values(self) -> np.ndarray:
         return self.coordinates.compress(self.states)
 
+    def rows_of(self, values: np.ndarray) -> np.ndarray:
+        """The rows of the states that have these coordinates."""
+        rows = {own.tobytes(): row for row, own in enumerate(self.values)}
+        return np.array([rows[own.tobytes()] for own in values])
+
     @cached_property
     def outside(self) -> np.ndarray:
         """Each state's squared distance from the span of the modes."""
         return self.coordinates.distances(self.states, self.values).sum(1)
+
+
+def is_worth_compressing(states: Matrix) -> bool:
+    """Whether the routes' copies of the states in float64 would matter."""
+    return isinstance(states, LazyMatrix) or (states.size > _MOST_COPIED and states.shape[1] > _FIELD)
 
 
 def state_coordinates(

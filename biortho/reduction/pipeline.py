@@ -1,13 +1,17 @@
 """`reduce`: check the trajectories, then take the route with equations or the one without."""
 
+from dataclasses import replace
 from typing import Any
 
+from biortho.coordinates.scaling import ScalingChoice
 from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.reduction.learned.route import learn
+from biortho.reduction.lifting import lifted
 from biortho.reduction.projection import project
 from biortho.reduction.result import Reduction
-from biortho.reduction.task import checked_task
+from biortho.reduction.task import Task, checked_task
+from biortho.reduction.variables import scaling_of, with_variable_errors
 from biortho.search.budget import shows_progress
 from biortho.training.recipe import Execution
 
@@ -28,13 +32,14 @@ def reduce(
     effort: str = "full",
     time_limit: float | None = None,
     hold: bool | str = "auto",
+    scaling: ScalingChoice = "auto",
 ) -> Reduction:
     """Find a model with `latent` states whose forecasts follow `trajectories`.
 
     Args:
         trajectories: a `Trajectories` or a list of them; or, with `dt`, an array (K, N, n), an array (N, n)
             or a list of arrays (N_k, n); or xarray or pandas objects, which carry their own times.
-            The times must be evenly spaced.
+            The times must be evenly spaced. Without a system, arrays may be lazy, as in `fit`.
         latent: the number of states of the reduced model.
         system: the equations. With them the model's dynamics is their projection, trained for the system's
             outputs. Without them the dynamics is learned too.
@@ -51,6 +56,7 @@ def reduce(
         time_limit: the seconds after which the best model so far is returned, as it is on Ctrl-C.
         hold: whether each input is held until the next sample, as a controller's is, or else joined to it
             by a straight line. "auto" chooses on validation.
+        scaling: as in `fit`, the variables that the state stacks. Each counts alike in errors of the state.
 
     Raises:
         InputError: for unequal sizes, uneven times, NaN, too few trajectories to validate on, or a system
@@ -71,8 +77,21 @@ def reduce(
         effort=effort,
         time_limit=time_limit,
         hold=hold,
+        scaling=scaling,
+        compress=system is None,
     )
-    result = learn(task, dynamics) if system is None else project(task, system)
+    result = reduce_task(task, system, dynamics)
     if execution is None and shows_progress(task.execution):
         print(result)
     return result
+
+
+def reduce_task(task: Task, system: System | None = None, dynamics: str = "auto") -> Reduction:
+    """The steps of `reduce` after its checks."""
+    scaling = scaling_of(task)
+    if system is not None:
+        return with_variable_errors(
+            project(replace(task, weights=scaling.as_weights()), system), task, scaling
+        )
+    result = with_variable_errors(learn(task, dynamics), task, scaling)
+    return result if task.compression is None else lifted(result, task.compression)

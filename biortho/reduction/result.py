@@ -1,6 +1,6 @@
 """What `reduce` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from biortho.search.candidates import Candidate, Table, table, table_lines
@@ -18,6 +18,9 @@ class Reduction:
             too, and y is the state less the model's centre.
         chosen: the candidate behind `model`.
         notes: what `reduce` decided or noticed on the way.
+        by_variable: if the state stacks variables of unlike size, each one's ‖x − x̂‖ / ‖x − mean‖ for the
+            forecasts x̂ of the validation data, by its name.
+        compressed: for large data, the same result for the states' coordinates in their POD modes.
     """
 
     model: Any
@@ -25,6 +28,8 @@ class Reduction:
     candidates: list[Candidate]
     chosen: Candidate
     notes: tuple[str, ...] = ()
+    by_variable: dict[str, float] = field(default_factory=dict, kw_only=True)
+    compressed: "Reduction | None" = field(default=None, kw_only=True)
 
     def table(self) -> Table:
         """The header and the rows of the table of candidates, as text."""

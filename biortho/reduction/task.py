@@ -13,15 +13,16 @@ from torch import Tensor
 from biortho.coordinates.scaling import ScalingChoice
 from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.data.objects import as_snapshots
 from biortho.data.snapshots import Snapshots
 from biortho.data.timing import contradicts, even_step
 from biortho.data.weights import Weights, checked_weights
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
-from biortho.reduction.compression import Compression
+from biortho.reduction.compression import Compression, is_worth_compressing, state_coordinates
 from biortho.reduction.drives import inputs_of, parameters_of
-from biortho.search.budget import Budget
+from biortho.search.budget import Budget, shows_progress
 from biortho.training.recipe import Execution
 
 
@@ -62,7 +63,10 @@ class Task:
 
 
 class _Runs(NamedTuple):
-    """Trajectories one by one, with what their source says of them."""
+    """Trajectories one by one, with what their source says of them.
+
+    If they are to be compressed, their `states` are still one matrix, and the items hold none.
+    """
 
     items: list[Trajectories]
     dt: float
@@ -70,6 +74,7 @@ class _Runs(NamedTuple):
     layout: StateLayout | None = None
     drive_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    states: Matrix | None = None
 
 
 def checked_task(
@@ -86,8 +91,10 @@ def checked_task(
     effort: str = "full",
     time_limit: float | None = None,
     hold: bool | str = "auto",
+    scaling: ScalingChoice = "auto",
+    compress: bool = False,
 ) -> Task:
-    """The arguments are those of `reduce`."""
+    """The arguments are those of `reduce`. With `compress`, large states are replaced by coordinates."""
     if execution is None:
         grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
         execution = Execution(progress=True, distribute="data" if grouped else None)
@@ -98,16 +105,13 @@ def checked_task(
         raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
         raise InputError(f"dt must be a positive number, got {dt!r}.")
-    given = _separated(trajectories, "trajectory", dt, u, q)
-    held = (
-        None
-        if validation is None
-        else _separated(validation, "validation trajectory", None, like=given).items
-    )
+    given = _separated(trajectories, "trajectory", dt, u, q, compress=compress)
+    others = None if validation is None else _separated(validation, "validation trajectory", None, like=given)
+    held = others and others.items
     for name, items in (("trajectory", given.items), ("validation trajectory", held or [])):
         for index, item in enumerate(items):
             _check_sizes(item, f"{name} {index}", given.items[0])
-    return Task(
+    task = Task(
         given.items,
         held,
         int(latent),
@@ -121,17 +125,43 @@ def checked_task(
         clock=given.clock,
         drive_names=given.drive_names,
         notes=given.notes,
+        scaling=scaling,
     )
+    return task if given.states is None else _compressed(task, given.states, others)
+
+
+def _compressed(task: Task, states: Matrix, others: _Runs | None) -> Task:
+    known, lengths = len(states), [len(item.t) for item in task.trajectories + (task.validation or [])]
+    if others is not None:
+        pieces = [item.x[0].numpy() for item in others.items] if others.states is None else [others.states]
+        states = LazyMatrix.stacked([states, *pieces])
+    if isinstance(states, LazyMatrix):
+        states = replace(states, progress=shows_progress(task.execution))
+    coordinates = state_coordinates(states, np.arange(known), task.latent, task.scaling, task.weights)
+    compression = Compression(states, coordinates, task.layout, known)
+    parts = iter(torch.from_numpy(compression.values).split(lengths))
+    trajectories = [replace(item, x=next(parts)[None]) for item in task.trajectories]
+    validation = task.validation and [replace(item, x=next(parts)[None]) for item in task.validation]
+    plain: dict[str, Any] = {"weights": None, "layout": None, "scaling": "none"}
+    return replace(task, trajectories=trajectories, validation=validation, compression=compression, **plain)
 
 
 def _separated(
-    data: Any, name: str, dt: float | None, u: Any = None, q: Any = None, like: _Runs | None = None
+    data: Any,
+    name: str,
+    dt: float | None,
+    u: Any = None,
+    q: Any = None,
+    like: _Runs | None = None,
+    compress: bool = False,
 ) -> _Runs:
     """The trajectories in `data`, with the step and layout of `like`. `name` is what messages call each."""
     items = data if isinstance(data, list | tuple) else [data]
     if not (items and all(isinstance(item, Trajectories) for item in items)):
+        lazy = compress if like is None else like.states is not None
+        snapshots = as_snapshots(data, stacked=True, layout=like and like.layout, lazy=lazy)
         return _from_snapshots(
-            as_snapshots(data, stacked=True, layout=like and like.layout), name, dt, u, q, like
+            snapshots, name, dt, u, q, like, lazy and is_worth_compressing(snapshots.values)
         )
     if u is not None or q is not None:
         raise InputError("u= and q= go with arrays; a Trajectories holds its own inputs and parameters.")
@@ -170,7 +200,7 @@ def spread_samples(items: list[Trajectories], count: int = 64) -> tuple[Tensor, 
 
 
 def _from_snapshots(
-    data: Snapshots, name: str, dt: float | None, u: Any, q: Any, like: _Runs | None
+    data: Snapshots, name: str, dt: float | None, u: Any, q: Any, like: _Runs | None, compress: bool
 ) -> _Runs:
     _check_lengths(data.trajectory_lengths, name)
     (inputs, input_names), (parameters, parameter_names) = inputs_of(data, u), parameters_of(data, q)
@@ -178,12 +208,20 @@ def _from_snapshots(
     dt, clock, notes = _step(data, name, dt, like)
     starts = [clock.convert(times[0], data.clock) for times in data.trajectory_times()] or [0] * len(inputs)
     items = []
-    states = _double(data.values, name).split(list(data.trajectory_lengths))
+    # Zeros that take no memory stand in for states that are yet to be compressed.
+    values = (
+        torch.zeros((), dtype=torch.float64).expand(data.values.shape)
+        if compress
+        else _double(data.values, name)
+    )
+    states = values.split(list(data.trajectory_lengths))
     for start, x, *drives in zip(starts, states, inputs, parameters, strict=True):
-        u_and_q = (None if values is None else values[None] for values in drives)
+        u_and_q = (None if drive is None else drive[None] for drive in drives)
         items.append(Trajectories(float(start) + time_grid(dt, len(x) - 1, x), x[None], *u_and_q))
     names = (*input_names, *parameter_names)
-    return _Runs(items, dt, clock, data.layout, names if all(names) else (), notes)
+    return _Runs(
+        items, dt, clock, data.layout, names if all(names) else (), notes, data.values if compress else None
+    )
 
 
 def _step(

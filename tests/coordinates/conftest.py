@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from biortho.coordinates import passes, tiling
+from biortho.coordinates import tiling
 from biortho.data import lazy
 
 
@@ -11,7 +11,6 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(lazy, "_LARGE", 1000)
     for name, size in (("_BLOCK", 2**12), ("_LARGEST_CHUNK", 2**17), ("_RUN", 2**6), ("_FEWEST_ROWS", 4)):
         monkeypatch.setattr(tiling, name, size)
-    monkeypatch.setattr(passes, "_TILE", 2**11)
 
 
 @pytest.fixture

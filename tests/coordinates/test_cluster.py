@@ -17,7 +17,13 @@ from biortho.coordinates.space import Coordinates
 from biortho.data.objects import as_snapshots
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "silence_logs": 50}
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "threads_per_worker": 1,
+    "silence_logs": 50,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 @pytest.fixture(scope="module")
@@ -66,10 +72,13 @@ def test_a_damaged_chunk_is_named(cluster, pulses, tmp_path):
 @pytest.mark.parametrize("what", ["workers", "scheduler"])
 def test_a_cluster_that_stops_gives_one_message(what, pulses):
     array = da.from_array(pulses, chunks=(60, 300))
-    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster, Client(cluster):
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster,
+        Client(cluster),
+    ):
         matrix = as_snapshots(array, lazy=True).values
         scaling = choose_scaling(matrix, np.arange(100))
         cluster.sync(cluster.workers[0].close if what == "workers" else cluster.scheduler.close)
-        impatient = dask.config.set({"distributed.comm.timeouts.connect": "1s"})
-        with impatient, pytest.raises(InputError, match="cluster stopped"):
+        with pytest.raises(InputError, match="cluster stopped"):
             Coordinates.of(matrix, np.arange(100), scaling, 4)

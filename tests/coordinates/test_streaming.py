@@ -9,6 +9,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from biortho import InputError
+from biortho.coordinates import passes
 from biortho.coordinates.repeats import originals
 from biortho.coordinates.scaling import choose_scaling
 from biortho.coordinates.space import Coordinates
@@ -87,7 +88,9 @@ def weights_of(kind, n):
 
 
 @pytest.mark.parametrize("kind", ["none", "volumes", "mass"])
-def test_streamed_coordinates_are_those_of_the_svd(kind, pulses):
+def test_streamed_coordinates_are_those_of_the_svd(kind, pulses, monkeypatch):
+    monkeypatch.setattr(passes, "_TILE", 2**11)
+    monkeypatch.setattr(passes, "_NARROWEST_TILE", 16)
     matrix, rows, weights = LazyMatrix.of(pulses), np.arange(100), weights_of(kind, 600)
     scaling, plain = (choose_scaling(data, rows, "auto", weights) for data in (matrix, pulses))
     assert scaling.variable_count == 2
