@@ -31,7 +31,8 @@ def run(args: argparse.Namespace) -> None:
     from biortho.sensing.probes import listed
 
     sensors = load_sensors(args.model)
-    table = read_from_arguments(args, state_size=len(sensors.rows), keep_gaps=True)
+    rows = list(map(str, sensors.rows))  # A header may name the sensors so.
+    table = read_from_arguments(args, state_size=len(rows), keep_gaps=True, keep_columns=rows)
     readings, notes = readings_of(sensors, table, args.by_position)
     for note in (*table.notes, *notes):
         say(args, note)

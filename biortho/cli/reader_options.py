@@ -19,6 +19,7 @@ _OPTIONS = {
     "ignore_columns": ("A,B", "columns to leave out, by name or counted from 1"),
     "point_columns": ("A,B", "columns that say which point a row is, where a time has several rows"),
     "date_order": ("ORDER", "dmy, mdy or ymd"),
+    "sheet": ("NAME", "sheet of an Excel workbook"),
     "delimiter": ("SIGN", "comma, semicolon, tab, space or a character"),
     "decimal": ("SIGN", "point or comma"),
     "encoding": ("NAME", "encoding of a text file, such as cp1251"),

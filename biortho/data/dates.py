@@ -11,8 +11,6 @@ import numpy as np
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _HOUR = r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?"
 _DATE = re.compile(rf"(\w+)([-/. ] ?)(\w+)([-/., ] ?)(\d+)(?:(?:T|,? +){_HOUR})?", re.IGNORECASE)
-_SINCE = re.compile(r"(second|minute|hour|day)s? since (.+?)(?: ?(?:UTC|Z))?")
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
 
 
 class Dates(NamedTuple):
@@ -45,21 +43,13 @@ def read(texts: Sequence[str], order: str | None = None) -> dict[str, Dates]:
     return rising or readings
 
 
-def since(units: str) -> tuple[float, datetime] | None:
-    """The seconds in a unit and the origin, from netCDF's "days since 2000-01-01"."""
-    match = _SINCE.fullmatch(units.strip())
-    origin = read([match[2]], "ymd").get("ymd") if match else None
-    return (_SECONDS[match[1]], origin.origin) if match and origin and origin.origin else None
-
-
-def spelled(seconds: np.ndarray, origin: datetime, date_format: str) -> list[str]:
+def spelled(moments: list[datetime], date_format: str) -> list[str]:
     """The inverse of `read`. A format that would lose part of a time gives way to ISO 8601."""
-    moments = [origin + timedelta(seconds=float(offset)) for offset in seconds]
-    are_days = origin.tzinfo is None and all(moment.time() == datetime.min.time() for moment in moments)
+    are_days = all(str(moment).endswith(" 00:00:00") for moment in moments)
     if date_format and (are_days or "%M" in date_format) and not any(m.microsecond for m in moments):
         extra = ":%S" * ("%S" not in date_format and any(moment.second for moment in moments))
         return [moment.strftime(date_format.replace("%M", "%M" + extra)) for moment in moments]
-    return [moment.date().isoformat() if are_days else moment.isoformat(" ") for moment in moments]
+    return [str(moment).removesuffix(" 00:00:00" * are_days) for moment in moments]
 
 
 def _counted(moments: list[datetime], date_format: str) -> Dates:

@@ -45,7 +45,7 @@ class Form:
         headings, heading_times: those of the columns, if these are snapshots, and the times they give.
         has_blocks: whether each snapshot's rows stand below a heading.
         zone: the sizes of a Tecplot zone that is a grid, such as "I=5, J=4".
-        mesh: the meshio mesh that the fields live on.
+        mesh: the `vtk_files.Mesh` that the fields live on.
     """
 
     format: str = ""
@@ -78,15 +78,6 @@ class Form:
         if "units" in attributes:
             return Clock.parse(attributes["units"], attributes.get("calendar", ""))
         return Clock.in_heading(self.time_name)
-
-    @property
-    def time_units(self) -> str:
-        """As netCDF spells them, or "" if the file gives none."""
-        return (
-            f"seconds since {self.origin}"
-            if self.origin
-            else self.attributes.get(self.time_name, {}).get("units", "")
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,21 @@
 """States as named arrays, with their axes in the order of the file that they came from."""
 
-import io
 import re
+import zipfile
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from biortho.data.layout import Variable
 from biortho.data.snapshots import StoredArray
 from biortho.errors import InputError
-from biortho.io.output import Output
+from biortho.io.output import Namer, Output
 from biortho.io.snapshots import formats
 
 _LARGEST_MAT_ARRAY = 2**31
+_LABELLED = (".nc", ".zarr")  # xarray writes these, so each axis has a name and one length.
 
 
 class _Array(NamedTuple):
@@ -22,173 +24,211 @@ class _Array(NamedTuple):
     attributes: Mapping[str, str] = {}
 
 
-def bare(array: np.ndarray, name: str, suffix: str) -> bytes:
-    return _packed({name: _Array(array)}, suffix)
+def write_bare(path: Path, array: np.ndarray, name: str, suffix: str) -> None:
+    _save(path, {name: _Array(array)}, suffix)
 
 
-def arrays(output: Output, suffix: str) -> bytes:
-    """A .npy file holds the fields alone. The others also hold times, coordinates and names."""
-    form, layout = output.form, output.layout
-    if suffix == ".npy" and len(layout.variables) > 1:
-        return bare(output.fields.reshape(-1, *layout.shape), "", suffix)
-    named: dict[str, _Array] = {}
-    for number, (variable, fields) in enumerate(output.variables()):
-        stored = form.arrays[number] if form.arrays else None
-        if not np.isnan(fields).all():  # Otherwise the model does not take this variable.
-            named |= _variable(variable, fields, stored, output, suffix)
-    for axis, positions in layout.coordinates.items():
-        axes = (_name(axis), "dimension")[: positions.ndim]
-        named.setdefault(_name(axis), _Array(positions, axes, form.attributes.get(axis, {})))
-    if layout.names and suffix != ".nc":
-        named.setdefault("names", _Array(np.array(layout.names)))
-    return _packed(named, suffix, is_classic=form.format == formats.NETCDF3)
+def write_arrays(path: Path, output: Output, suffix: str) -> None:
+    """A .npy file holds the fields alone. The others also hold times, runs, coordinates and names."""
+    if suffix == ".npy" and len(output.layout.variables) > 1:
+        write_bare(path, output.fields.reshape(-1, *output.layout.shape), "", suffix)
+    else:
+        _save(path, _Arrays(output, suffix).named, suffix, output.form.format == formats.NETCDF3)
 
 
-def _variable(
-    variable: Variable, fields: np.ndarray, stored: StoredArray | None, output: Output, suffix: str
-) -> dict[str, _Array]:
-    """Its arrays and its times. Trajectories get an axis or an array each, if they had that."""
-    form, lengths, times = output.form, output.lengths, output.times
-    name, clock = _name(variable.name) or "snapshots", _name(form.time_name) or "time"
-    clock = clock if clock != name and "{" not in form.time_name else "t"
-    said = form.attributes.get(variable.name, {})
-    units = (
-        {"units": f"seconds since {form.origin}"} if form.origin else form.attributes.get(form.time_name, {})
-    )
-    axes = [_name(axis) or f"{name}_axis{number}" for number, axis in enumerate(variable.axes)]
-    if stored is None or stored.time is None:
-        stored = StoredArray(("",), (0, *variable.shape), (), 0, None)
-    has_axis = stored.trajectory is not None and len(set(lengths)) == 1
-    is_split = len(lengths) > 1 and (
-        len(stored.members) > 1 or (stored.trajectory is not None and not has_axis)
-    )
-    if not is_split or suffix in (".npy", ".nc"):
-        named = {name: _Array(*_arranged(fields, len(lengths) * has_axis, stored, clock, axes), said)}
-        if times is not None:
-            is_shared = has_axis and (times.reshape(len(lengths), -1) == times[: lengths[0]]).all()
-            named[clock] = _Array(times[: lengths[0]] if is_shared else times, (clock,), units)
-        return named
-    cuts = np.cumsum(lengths)[:-1]
-    pieces = [_arranged(piece, 0, stored, clock, axes)[0] for piece in np.split(fields, cuts)]
-    clocks = [] if times is None else np.split(times, cuts)
-    if suffix == ".mat" and "{" in stored.members[0]:
-        cell = np.empty((len(pieces), 1 + bool(clocks)), object)
-        for row, piece in enumerate(pieces):
-            cell[row, 0] = clocks[row].reshape((-1, 1) if stored.time == 0 else (1, -1)) if clocks else None
-            cell[row, -1] = piece
-        return {name: _Array(cell)}
-    is_same = len(stored.members) == len(pieces) and all(map(_is_plain, stored.members))
-    titles = stored.members if is_same else [f"run{k}/{name}" for k in range(1, len(pieces) + 1)]
-    named = {title: _Array(piece, (), said) for title, piece in zip(titles, pieces, strict=True)}
-    for title, vector in zip(titles, clocks, strict=False):
-        group = title.rpartition("/")[0]
-        named[f"{group}/{clock}" if group else "_".join([clock, *re.findall(r"\d+", title)])] = _Array(
-            vector, (), units
+class _Arrays:
+    """Gathers in `named` all that a file holds, each under a name of its own."""
+
+    def __init__(self, output: Output, suffix: str) -> None:
+        form, layout, variables = output.form, output.layout, output.variables()
+        groups = {variable.name.partition("/")[0] for variable in layout.variables if "/" in variable.name}
+        has_groups = bool(form.arrays) and groups.isdisjoint(variable.name for variable in layout.variables)
+        self._output, self._suffix, self._name = output, suffix, Namer(suffix, has_groups)
+        self.named: dict[str, _Array] = {}
+        self._axes: dict[tuple[str, int], str] = {}
+        titles = self._name.shortened([variable.name or "snapshots" for variable, _ in variables])
+        is_unnamed = not form.time_name or "{" in form.time_name
+        self._clock = self._name.first_of("time" if is_unnamed else Namer.short(form.time_name), "t", "time")
+        stored = dict(zip((variable.name for variable in layout.variables), form.arrays, strict=False))
+        for title, (variable, fields) in zip(titles, variables, strict=True):
+            self._add_variable(title, variable, fields, stored.get(variable.name))
+        for axis, positions in layout.coordinates.items():
+            name = self._axis(axis, len(positions))
+            others = [self._axis("dimension", length) for length in positions.shape[1:]]
+            self.named[name] = _Array(positions, (name, *others), self._attributes(axis))
+        known = [
+            tuple(variable.name for variable in layout.variables),
+            *map(tuple, layout.coordinates.values()),
+        ]
+        if layout.names and not any(np.array_equal(layout.names, names) for names in known):
+            axis = layout.variables[0].axes[0] or f"{titles[0]}_axis0" if len(layout.shape) == 1 else "entry"
+            self.named[self._name("names")] = _Array(
+                np.array(layout.names), (self._axis(axis, len(layout.names)),)
+            )
+
+    def _axis(self, label: str, length: int) -> str:
+        if (label, length) not in self._axes:
+            self._axes[label, length] = self._name(Namer.short(label))
+        return self._axes[label, length]
+
+    def _attributes(self, name: str) -> dict[str, str]:
+        said = self._output.form.attributes.get(name, {})
+        return {key: text for key, text in said.items() if key not in ("bounds", "climatology")}
+
+    def _add_variable(
+        self, title: str, variable: Variable, fields: np.ndarray, stored: StoredArray | None
+    ) -> None:
+        """Trajectories get an axis or an array each if they had that, and otherwise a vector of labels."""
+        lengths, times = self._output.lengths, self._output.times
+        if stored is None or stored.time is None:
+            stored = StoredArray(("",), (0, *variable.shape), (), 0, None)
+        said = self._attributes(variable.name)
+        said = said if variable.name in (title, "") else {"long_name": variable.name} | said
+        labels = [axis or f"{title}_axis{number}" for number, axis in enumerate(variable.axes)]
+        is_alike = len(set(lengths)) == 1 and (
+            times is None or not np.ptp(times.reshape(len(lengths), -1), 0).any()
         )
-    return named
+        has_axis = stored.trajectory is not None and (
+            is_alike or (self._suffix == ".npy" and len(set(lengths)) == 1)
+        )
+        is_split = len(lengths) > 1 and (
+            len(stored.members) > 1 or (stored.trajectory is not None and not has_axis)
+        )
+        if is_split and self._suffix not in (".npy", *_LABELLED):
+            pieces = np.split(fields, np.cumsum(lengths)[:-1])
+            self._add_runs(title, [self._arranged(piece, stored, labels, said) for piece in pieces], stored)
+            self._add_labels(once_each=True)
+            return
+        self.named[title] = self._arranged(fields, stored, labels, said, len(lengths) * has_axis)
+        if times is not None:
+            self._add_times(self._clock, times[: lengths[0]] if has_axis else times)
+        self._add_labels(once_each=has_axis)
+
+    def _add_labels(self, once_each: bool) -> None:
+        """Those of the runs. Unless they have axes or arrays of their own, one for each snapshot."""
+        output, runs = self._output, self._output.runs
+        if runs is None or (once_each and not output.form.trajectory_labels):
+            return
+        name = self._axis(output.form.trajectory_name or "run", len(output.lengths))
+        runs = runs.astype(int) if all(re.fullmatch(r"0|[1-9]\d{0,8}", run) for run in set(runs)) else runs
+        self.named[name] = (
+            _Array(runs[np.cumsum(output.lengths) - 1], (name,))
+            if once_each
+            else _Array(runs, (self._clock,))
+        )
+
+    def _add_times(self, name: str, times: np.ndarray) -> None:
+        form = self._output.form
+        said = form.clock.attributes | ({} if form.origin else self._attributes(form.time_name))
+        self.named[name] = _Array(times, (name,), said)
+        if self._suffix in (".npz", ".mat"):  # Their arrays have no attributes.
+            self.named |= {
+                f"{name}_{key}": _Array(np.array(said[key])) for key in ("units", "calendar") if key in said
+            }
+
+    def _add_runs(self, title: str, pieces: list[_Array], stored: StoredArray) -> None:
+        times = self._output.times
+        clocks = [] if times is None else np.split(times, np.cumsum(self._output.lengths)[:-1])
+        if self._suffix == ".mat" and "{" in stored.members[0]:
+            cell = np.empty((len(pieces), 1 + bool(clocks)), object)
+            for row, piece in enumerate(pieces):
+                cell[row, 0] = (
+                    clocks[row].reshape((-1, 1) if stored.time == 0 else (1, -1)) if clocks else None
+                )
+                cell[row, -1] = piece.values
+            self.named[title] = _Array(cell)
+            return
+        is_same = len(stored.members) == len(pieces) and all(
+            Namer.short(name) == name for name in stored.members
+        )
+        paths = stored.members if is_same else [f"run{k}/{title}" for k in range(1, len(pieces) + 1)]
+        self.named |= {
+            self._name.spelled(path): piece._replace(axes=())
+            for path, piece in zip(paths, pieces, strict=True)
+        }
+        for path, vector in zip(paths, clocks, strict=False):
+            group = path.rpartition("/")[0]
+            name = f"{group}/{self._clock}" if group else "_".join([self._clock, *re.findall(r"\d+", path)])
+            self._add_times(self._name.spelled(name), vector)
+
+    def _arranged(
+        self,
+        fields: np.ndarray,
+        stored: StoredArray,
+        labels: list[str],
+        said: Mapping[str, str],
+        runs: int = 0,
+    ) -> _Array:
+        """Fields (samples, *shape) with the stored axes, even those of length one."""
+        axes = (
+            {stored.trajectory: (runs, self._axis(self._output.form.trajectory_name or "run", runs))}
+            if runs
+            else {}
+        )
+        axes[stored.time] = (len(fields) // (runs or 1), self._clock)
+        long, short = iter(labels), stored.labels or ("",) * len(stored.shape)
+        for axis, length in enumerate(stored.shape):
+            if axis not in (stored.time, stored.trajectory):
+                label = (
+                    next(long) if length > 1 or not self._output.form.arrays else short[axis] or f"axis{axis}"
+                )
+                axes[axis] = (length, self._axis(label, length))
+        order = np.argsort(list(axes)).tolist()  # type: ignore[arg-type]
+        shape, names = zip(*axes.values(), strict=True)
+        return _Array(fields.reshape(shape).transpose(order), tuple(names[axis] for axis in order), said)
 
 
-def _arranged(
-    fields: np.ndarray, trajectories: int, stored: StoredArray, clock: str, axes: list[str]
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Fields (samples, *shape) with the stored axes, even those of length one; and the axes' names."""
-    leading = {stored.trajectory: (trajectories, "run")} if trajectories else {}
-    leading[stored.time] = (len(fields) // (trajectories or 1), clock)
-    rest = [axis for axis in range(len(stored.shape)) if axis not in (stored.time, stored.trajectory)]
-    long, labels = iter(axes), stored.labels or ("",) * len(stored.shape)
-    described = leading | {
-        axis: (stored.shape[axis], next(long) if stored.shape[axis] > 1 else labels[axis] or f"axis{axis}")
-        for axis in rest
-    }
-    order = np.argsort(list(described)).tolist()  # type: ignore[arg-type]
-    shape, titles = zip(*described.values(), strict=True)
-    return fields.reshape(shape).transpose(order), tuple(titles[axis] for axis in order)
-
-
-def _is_plain(name: str) -> bool:
-    return re.fullmatch(r"[\w/ -]+", name) is not None
-
-
-def _name(name: str) -> str:
-    """Without the marks of cells, structs and patterns, and without a unit."""
-    if _is_plain(name):
-        return name
-    words = re.findall(r"[^\W\d]\w*", re.sub(r" [(\[].*", "", name))
-    return words[-1].strip("_") if words else ""
-
-
-def _packed(named: dict[str, _Array], suffix: str, is_classic: bool = False) -> bytes:
-    stream = io.BytesIO()
-    plain: dict[str, Any] = {name: array.values for name, array in named.items()}
+def _save(path: Path, named: dict[str, _Array], suffix: str, is_classic: bool = False) -> None:
     if suffix == ".npy":
-        np.save(stream, next(iter(plain.values())))
+        with path.open("wb") as file:
+            np.save(file, next(iter(named.values())).values)
     elif suffix == ".npz":
-        np.savez(stream, **plain)
+        with zipfile.ZipFile(path, "w") as archive:  # np.savez takes some names for its own keywords.
+            for name, array in named.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array.values)
     elif suffix == ".mat":
         from scipy.io import savemat
 
-        if max(array.nbytes for array in plain.values()) >= _LARGEST_MAT_ARRAY:
+        if max(array.values.nbytes for array in named.values()) >= _LARGEST_MAT_ARRAY:
             raise InputError("a .mat file holds no array of 2 GB or more. Let --out end in .h5 or .npy.")
-        savemat(
-            stream,
-            {re.sub(r"(?a)^(?=[^A-Za-z])", "u", re.sub(r"(?a)\W", "_", k)): v for k, v in plain.items()},
-        )
-    elif suffix == ".nc":
-        return _netcdf({name.replace("/", "_"): array for name, array in named.items()}, is_classic)
+        savemat(path, {name: array.values for name, array in named.items()}, appendmat=False)
+    elif suffix in _LABELLED:
+        _save_labelled(path, named, suffix, is_classic)
     else:
-        _write_hdf5(stream, named)
-    return stream.getvalue()
+        _save_hdf5(path, named)
 
 
-def _netcdf(named: dict[str, _Array], is_classic: bool) -> bytes:
-    if any(np.iscomplexobj(array.values) for array in named.values()):
+def _save_labelled(path: Path, named: dict[str, _Array], suffix: str, is_classic: bool) -> None:
+    import xarray
+
+    data = xarray.Dataset({name: (axes, values, said) for name, (values, axes, said) in named.items()})
+    data = data.set_coords([name for name, array in named.items() if array.values.dtype.kind in "Ui"])
+    if suffix == ".zarr":
+        formats.require("zarr", "zarr")
+        data.to_zarr(path, zarr_format=2)  # Version 3 has no settled type for text.
+    elif any(np.iscomplexobj(array.values) for array in named.values()):
         raise InputError("netCDF holds no complex numbers. Let --out end in .h5, .npz or .mat.")
-    sizes: dict[str, int] = {}
-    for name, array in named.items():
-        shape = zip(array.axes, array.values.shape, strict=True)
-        axes = (axis if sizes.setdefault(axis, size) == size else f"{axis}{size}" for axis, size in shape)
-        named[name] = array._replace(axes=tuple(axis.replace("/", "_") for axis in axes))
-    sizes = {
-        a: size for array in named.values() for a, size in zip(array.axes, array.values.shape, strict=True)
-    }
-    stream = io.BytesIO()
-    if not is_classic:
-        _write_hdf5(stream, named, sizes)
-        return stream.getvalue()
-    from scipy.io import netcdf_file
-
-    with netcdf_file(stream, "w", version=2) as file:
-        for axis, size in sizes.items():
-            file.createDimension(axis, size)
-        for name, array in named.items():
-            variable = file.createVariable(name, array.values.dtype, array.axes)
-            variable[:] = array.values
-            for key, text in array.attributes.items():
-                setattr(variable, key, text.encode())
-        file.flush()
-        return stream.getvalue()
+    else:
+        try:
+            data.to_netcdf(path, engine="netcdf4", format="NETCDF3_64BIT" if is_classic else "NETCDF4")
+        except RuntimeError as error:  # As for a full disk.
+            raise OSError(str(error)) from error
 
 
-def _write_hdf5(stream: io.BytesIO, named: dict[str, _Array], dimensions: Mapping[str, int] = {}) -> None:
-    """With dimension scales, which make it netCDF-4 if all `dimensions` are given."""
+def _save_hdf5(path: Path, named: dict[str, _Array]) -> None:
     import h5py
 
-    with h5py.File(stream, "w") as file:
-        for name, array in named.items():
-            file[name] = array.values.astype(object) if array.values.dtype.kind == "U" else array.values
-            file[name].attrs.update({key: np.bytes_(text.encode()) for key, text in array.attributes.items()})
+    with h5py.File(path, "w") as file:
+        for name, (values, _, said) in named.items():
+            file[name] = values.astype(object) if values.dtype.kind == "U" else values
+            file[name].attrs.update({key: np.bytes_(text.encode()) for key, text in said.items()})
         scales = {name for name, array in named.items() if array.axes == (name,)}
         for name in scales:
             file[name].make_scale(name)
-        for axis in [axis for axis in dimensions if axis not in scales]:
-            if axis in file:  # netCDF's name for a variable that is not its dimension's coordinate.
-                file.move(axis, f"_nc4_non_coord_{axis}")
-                named[f"_nc4_non_coord_{axis}"] = named.pop(axis)
-            file.create_dataset(axis, (dimensions[axis],), "f4").make_scale(formats.EMPTY_DIMENSION)
-            scales.add(axis)
         for name in set(named) - scales:
             for dimension, axis in zip(file[name].dims, named[name].axes, strict=False):
-                if axis in scales and len(file[axis]) == file[name].shape[named[name].axes.index(axis)]:
+                if axis in scales:
                     dimension.attach_scale(file[axis])
-                elif axis in named:
+                elif axis in named or axis in ("time", "run"):
                     dimension.label = axis

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from biortho.data import matching
 from biortho.data.snapshots import Snapshots
 from biortho.errors import InputError
-from biortho.files import write_atomically
+from biortho.files import replacing
 from biortho.io import array_writing, table_writing, vtk_writing
-from biortho.io.output import ARRAY_SUFFIXES, SUFFIXES, TEXT_SUFFIXES, Output
+from biortho.io.output import ARRAY_SUFFIXES, SUFFIXES, TABLE_SUFFIXES, TEXT_SUFFIXES, Output
 from biortho.io.snapshots import formats
 from biortho.io.table_writing import text_cell
 
@@ -27,11 +27,12 @@ def write_array(path: Path, array: np.ndarray, name: str) -> None:
     """
     suffix = path.suffix.lower()
     if suffix not in (*ARRAY_SUFFIXES, *TEXT_SUFFIXES):
-        raise InputError(f"a bare array is not written as {suffix}. Let --out end in .npy, .h5 or .csv.")
-    is_text = suffix in TEXT_SUFFIXES
-    write_atomically(
-        path, table_writing.bare(array, suffix) if is_text else array_writing.bare(array, name, suffix)
-    )
+        raise InputError(f"a bare array is not written as {suffix}. --out must end in .npy, .h5 or .csv.")
+    with replacing(path) as draft:
+        if suffix in TEXT_SUFFIXES:
+            table_writing.write_bare(draft, array, suffix)
+        else:
+            array_writing.write_bare(draft, array, name, suffix)
 
 
 def write_states(
@@ -74,8 +75,12 @@ def write_states(
     if suffix == ".pvd":
         vtk_writing.write_series(target, output)
         return
-    writer = table_writing.table if suffix in TEXT_SUFFIXES else array_writing.arrays
-    write_atomically(target, writer(output, suffix))
+    if target.is_dir() and not formats.is_zarr(target):
+        raise InputError(f"{target} is a folder. Name a file.")
+    with replacing(target) as draft:
+        (table_writing.write_table if suffix in TABLE_SUFFIXES else array_writing.write_arrays)(
+            draft, output, suffix
+        )
 
 
 def suffix_like(like: Snapshots) -> str:

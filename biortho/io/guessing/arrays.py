@@ -15,8 +15,8 @@ from biortho.io.guessing import fields, names, timing
 from biortho.io.guessing.axes import Axes, find_axes
 from biortho.io.guessing.coordinates import Coordinates
 from biortho.io.guessing.entries import Entry
-from biortho.io.guessing.fields import Fields
-from biortho.io.guessing.request import EACH_ARRAY, Request
+from biortho.io.guessing.fields import Fields, run_labels
+from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
 from biortho.io.guessing.selection import Families
 
 
@@ -60,9 +60,7 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
         _fill(variable, values[:, :, start:end], request)
         start = end
     times, clock = _times(first, coordinates, request)
-    lengths = first.lengths
-    if times is not None and len(lengths) == 1:
-        lengths = timing.split_at_restarts(times, request)
+    lengths, runs, labels = _runs(first, times, coordinates, request)
     if len(variables) > 1:
         request.note(f"A state is {listed(map(quoted, families))}, stacked in that order.")
     elif values.shape[2] > 1 and times is None and request.times is None and first.axes.time is not None:
@@ -74,10 +72,15 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
     form = Form(
         arrays=tuple(variable.stored for variable in variables),
         time_name=clock.name if clock else "",
+        trajectory_name=runs,
+        trajectory_labels=labels,
         attributes={name: entry.attributes for name, entry in sources.items()}
-        | ({clock.name: clock.attributes} if clock else {}),
+        | ({clock.name: coordinates.attributes(clock)} if clock else {}),
     )
-    layout = StateLayout.stacking(described, coordinates=loaded)
+    entry_names = coordinates.state_names(values.shape[2])
+    if len(described) == len(loaded) == len(described[0].shape) == 1:
+        entry_names = next((tuple(x.tolist()) for x in loaded.values() if x.dtype.kind == "U"), entry_names)
+    layout = StateLayout.stacking(described, names=entry_names, coordinates=loaded)
     return Fields(values, lengths, layout, times, form, partial(_gap, variables), ",".join(families) or None)
 
 
@@ -109,7 +112,8 @@ def _are_steps(family: list[Entry], coordinates: Coordinates) -> bool:
     if len(family) == 1 or coordinates.time_axes(first) or len({member.shape for member in family}) > 1:
         return False
     one_time_each = any(vector.size == len(family) for vector in coordinates.time_vectors(first))
-    return first.is_vector or one_time_each or names.numbers_steps(first.name)
+    is_named = names.numbers_steps(first.name) or names.times_in([m.name for m in family]) is not None
+    return first.is_vector or one_time_each or is_named
 
 
 def _require_alike(family: list[Entry], forms: list[int] | list[tuple[int, ...]]) -> None:
@@ -191,6 +195,9 @@ def _times(
     members, axes = variable.members, variable.axes
     if max(variable.lengths) == 1 and (instant := coordinates.instant()):
         return np.repeat(coordinates.load(instant), len(variable.lengths)), instant
+    named = names.times_in([member.name for member in members]) if axes.time is None else None
+    if named is not None and request.times is None and not coordinates.time_vectors(members[0]):
+        return named, None
     pieces, clocks = [], []
     for member in members if axes.time is not None else members[:1]:
         lengths = axes.lengths(member) if axes.time is not None else [len(members)]
@@ -216,6 +223,28 @@ def _times(
     return np.concatenate(pieces), clocks[0]
 
 
+def _runs(
+    variable: _Variable, times: np.ndarray | None, coordinates: Coordinates, request: Request
+) -> tuple[list[int], str, tuple[str, ...]]:
+    """The lengths of the trajectories; and the vector that labels them, with their labels, if one does."""
+    first, axis, lengths = variable.members[0], variable.axes.trajectory, variable.lengths
+    label = first.axis_labels[axis] if axis is not None and first.axis_labels else ""
+    vector = coordinates.along(label, len(lengths)) or coordinates.runs(len(lengths))
+    if vector and vector.size == len(lengths) and (label or len(lengths) > 1):
+        return lengths, label or vector.name, run_labels(coordinates.load(vector))
+    if len(lengths) == 1 and request.trajectory_axis != NONE and (vector := coordinates.runs(lengths[0])):
+        keys = coordinates.load(vector)
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        if 1 < len(starts) == len(set(keys.tolist())) < len(keys):
+            request.note(f"Took {vector.label} to name the trajectories.")
+            return np.diff([*starts, len(keys)]).tolist(), vector.name, run_labels(keys)
+    return (
+        (lengths if times is None or len(lengths) > 1 else timing.split_at_restarts(times, request)),
+        "",
+        (),
+    )
+
+
 def _described(
     variable: _Variable, positions: dict[str, Entry], coordinates: Coordinates, request: Request
 ) -> Variable:
@@ -236,7 +265,11 @@ def _described(
 
 
 def _positions(entry: Entry, coordinates: Coordinates) -> np.ndarray:
-    return coordinates.load(entry) if entry.is_vector else entry.load().reshape(len(entry.load()), -1)
+    return (
+        coordinates.load(entry)
+        if entry.is_vector or entry.load_texts
+        else entry.load().reshape(entry.shape[0], -1)
+    )
 
 
 def _mention_time_column(variable: _Variable, first_state: np.ndarray, request: Request) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from biortho.data.memory import require_room
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
-from biortho.io.guessing import names
+from biortho.io.guessing import names, timing
 from biortho.io.guessing.entries import Entry
 from biortho.io.guessing.request import NONE, Request
 
@@ -30,6 +30,8 @@ class Coordinates:
                 )
                 raise InputError(f"The file has no vector {quoted(str(request.times))} for --times. {others}")
         self._by_name = {entry.name: entry for entry in real}
+        self._texts = [entry for entry in found if entry.load_texts]
+        self._runs = [entry for entry in (*vectors, *self._texts) if names.is_trajectory(entry.name)]
         self._all_times = {*times, *(clock for entry in found for clock in entry.clocks)}
         self._instants = [entry for entry in real if entry.size == 1 and self._is_named_time(entry)]
         self._times = _by_number([] if request.times == NONE else times)
@@ -52,9 +54,36 @@ class Coordinates:
         return names.is_time(label) or (named is not None and _is_declared_time(named))
 
     def along(self, label: str, length: int) -> Entry | None:
-        """The coordinates that the file gives under an axis's label."""
+        """The coordinates that the file gives under an axis's label, or else a name for each place on it."""
         named = self._by_name.get(label) if label else None
-        return named if named is not None and named.shape[:1] == (length,) else None
+        if named is not None and named.shape[:1] == (length,):
+            return named
+        texts = [entry for entry in self._texts if entry.axis_labels == (label,) and entry.size == length]
+        texts.sort(key=lambda entry: entry.name != label)
+        return next((entry for entry in texts if label and len(set(self.load(entry))) == length), None)
+
+    def state_names(self, size: int) -> tuple[str, ...] | None:
+        fitting = [entry for entry in self._texts if entry.name == "names" and entry.size == size]
+        return tuple(self.load(fitting[0]).tolist()) if fitting else None
+
+    def attributes(self, vector: Entry) -> dict[str, str]:
+        """Where a format has none, texts such as `time_units` stand for them."""
+        keys = {f"{vector.name}_{key}": key for key in ("units", "calendar")}
+        texts = {
+            keys[entry.name]: str(self.load(entry)[0])
+            for entry in self._texts
+            if entry.name in keys and entry.size
+        }
+        return texts | dict(vector.attributes)
+
+    def runs(self, samples: int) -> Entry | None:
+        """A vector that names each snapshot's run."""
+        return next((entry for entry in self._runs if entry.size == samples), None)
+
+    def is_one_step(self, array: Entry) -> bool:
+        """Whether the file labels an axis of length one as time."""
+        axes = zip(array.axis_labels, array.shape, strict=False)
+        return any(length == 1 and self.is_time_label(label) for label, length in axes)
 
     def time_axes(self, array: Entry) -> dict[int, Entry]:
         """The axes that are as long as a vector of times, each with the closest such vector."""
@@ -78,19 +107,21 @@ class Coordinates:
 
     def load(self, vector: Entry) -> np.ndarray:
         require_room(vector.describe(), 8 * vector.size, self._request.max_memory)
-        return vector.load().ravel()
+        return vector.load_texts() if vector.load_texts else vector.load().ravel()
 
     def _looks_like_time(self, vector: Entry) -> bool:
         name = names.leaf(vector.name)
-        if names.is_time(name) or vector.name in self._solver_times or _is_declared_time(vector):
+        if names.is_instant(name) or vector.name in self._solver_times or _is_declared_time(vector):
             return True
+        if names.is_time(name):  # `ts` may also be a temperature.
+            return timing.mostly_rises(self.load(vector))
         return names.may_be_time(name) and self._is_ordered(vector)
 
     def _is_named_time(self, entry: Entry) -> bool:
         name = names.leaf(entry.name)
         if self._request.times is not None:
             return self._request.times in (entry.name, name)
-        return names.is_time(name) or _is_declared_time(entry)
+        return names.is_instant(name) or _is_declared_time(entry)
 
     def _is_ordered(self, vector: Entry) -> bool:
         """A `y` or a `T` that goes up and down is a signal, not a coordinate."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,12 +20,26 @@ class Readable(Protocol):
     def read(self, size: int, /) -> bytes: ...
 
 
+@dataclass(frozen=True)
+class LazyArray:
+    """An array that stays in its file, which must be open. Indexing it with slices reads a block."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Any], np.ndarray]
+    chunks: tuple[int, ...] = ()
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.read(index)
+
+
 @dataclass(frozen=True, eq=False)
 class Entry:
     """`fill(real, imaginary)` writes the numbers into views of this shape, whatever their strides.
 
     Something that is not an array of numbers has no `fill`, and `kind` says what it is. `clocks` are
     vectors of times that the file pairs with this array. Arrays with one `series` are one quantity.
+    `array` reads any part of it, where the format allows that.
     """
 
     name: str
@@ -39,6 +54,8 @@ class Entry:
     load_sparse: Callable[[], Any] | None = None
     clocks: tuple["Entry", ...] = ()
     series: str = ""
+    array: LazyArray | None = None
+    load_texts: Callable[[], np.ndarray] | None = None
 
     @property
     def size(self) -> int:
@@ -105,6 +122,28 @@ def in_memory(name: str, array: np.ndarray, **rest: Any) -> Entry:
     return Entry(name, array.shape, array.dtype, partial(store, array), **rest)
 
 
+def lazy(name: str, array: LazyArray, **rest: Any) -> Entry:
+    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        for index in blocks(array.shape, array.dtype.itemsize, array.chunks):
+            store(array[index], real, imaginary, index)
+
+    return Entry(name, array.shape, array.dtype, fill, array=array, **rest)
+
+
+def texts(name: str, shape: tuple[int, ...], load: Callable[[], Any], axes: tuple[str, ...] = ()) -> Entry:
+    """A vector of text may name a state's entries or the runs."""
+
+    def load_texts() -> np.ndarray:
+        items = np.ravel(load()).tolist()
+        return np.array(
+            [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+        )
+
+    return Entry(
+        name, shape, kind="text", axis_labels=axes, load_texts=load_texts if len(shape) <= 1 else None
+    )
+
+
 def sparse(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> Entry:
     def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
         matrix = load().tocoo()
@@ -130,18 +169,16 @@ def records(name: str, length: int, dtype: np.dtype, load: Callable[[], np.ndarr
     return Entry(name, (length, len(fields)), common, fill, kind="table", column_names=fields)
 
 
-def blocks(shape: tuple[int, ...], itemsize: int, step: int = 1) -> Iterator[tuple[Any, ...]]:
-    """Indices that cover an array in C order, in blocks that take a multiple of `step` rows."""
-    if not shape:
-        yield (...,)
-        return
-    row_bytes = max(math.prod(shape[1:]) * itemsize, 1)
-    if row_bytes > 4 * BLOCK_BYTES:
-        for row in range(shape[0]):
-            yield from ((row, *rest) for rest in blocks(shape[1:], itemsize))
-        return
-    rows = max(BLOCK_BYTES // (row_bytes * step), 1) * step
-    yield from ((slice(start, start + rows),) for start in range(0, shape[0], rows))
+def blocks(
+    shape: tuple[int, ...], itemsize: int, step: int | tuple[int, ...] = 1
+) -> Iterator[tuple[slice, ...]]:
+    """Indices that cover an array in C order. `step` is the shape of its chunks, which no block cuts."""
+    size = [*np.atleast_1d(step).tolist(), *[1] * len(shape)][: len(shape)]
+    for axis in reversed(range(len(shape))):
+        room = max(BLOCK_BYTES // (itemsize * math.prod(size)), 1)
+        size[axis] = max(min(size[axis] * room, shape[axis]), 1)
+    starts = product(*(range(0, length, each) for length, each in zip(shape, size, strict=True)))
+    return (tuple(slice(a, a + b) for a, b in zip(start, size, strict=True)) for start in starts)
 
 
 def read_exactly(stream: Readable, size: int) -> bytes:

@@ -14,7 +14,10 @@ from biortho.io.guessing.request import Request
 
 _NETCDF_FILL = float.fromhex("0x1.ep122")  # 9.96921e36, where nothing was written.
 # -999, -9999.9, -32768, 1e20, 9.999e20, 3.40282e38 and the like, where they never change or stand far out.
-_MARKER = re.compile(r"-9{3,}(\.9+)?|-3276[78]|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])")
+_MARKER = re.compile(
+    r"-9{3,}(\.9+)?|-3276[78]|-2\.14748e\+09|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])"
+    r"|-1e\+300|-1\.79769e\+307|9\.99e\+09"  # OpenFOAM's probes outside the mesh, and Insight's lost vectors.
+)
 _FEWEST_SNAPSHOTS = 10
 _ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
 
@@ -85,7 +88,7 @@ def _markers(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarra
     if not (low < high).any():  # Then never changing is no evidence.
         return sure
     usual = np.median(np.abs(high[low < high]))
-    suspects = np.setdiff1d(extremes[(extremes < -998) | (extremes / 1e8 > usual)], sure)
+    suspects = np.setdiff1d(extremes[(extremes < -998) | (extremes / 1e6 > usual)], sure)
 
     def stands_out(marker: float) -> bool:
         others = np.abs(values[:, np.flatnonzero((low == marker) | (high == marker))[:100]])
@@ -105,6 +108,12 @@ def _is_real(low: np.ndarray, high: np.ndarray, samples: int) -> bool:
     return bool(imaginary <= rounding * real and imaginary <= rounding**0.5 * change)
 
 
-def in_parts(values: np.ndarray) -> np.ndarray:
+def run_labels(keys: np.ndarray) -> tuple[str, ...]:
+    """As text, in the order of their first appearance."""
+    return tuple(key if isinstance(key, str) else f"{key:.15g}" for key in dict.fromkeys(keys.tolist()))
+
+
+def in_parts(values: np.ndarray, is_single: bool = False) -> np.ndarray:
     """A real or complex matrix (samples, entries) as the `values` of `Fields`."""
-    return np.stack([values.real, values.imag], 1) if np.iscomplexobj(values) else values[:, None]
+    parts = np.stack([values.real, values.imag], 1) if np.iscomplexobj(values) else values[:, None]
+    return parts.astype(np.float32) if is_single else parts

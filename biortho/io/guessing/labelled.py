@@ -1,11 +1,12 @@
 """xarray's and pandas' objects, as the arrays and tables that files also become."""
 
 from dataclasses import replace
-from datetime import datetime
+from datetime import date
 from typing import Any
 
 import numpy as np
 
+from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.snapshots import IN_MEMORY, Form, Snapshots
 from biortho.data.wording import listed
@@ -13,7 +14,7 @@ from biortho.errors import InputError, names_an_option
 from biortho.io.guessing import entries, names, points
 from biortho.io.guessing.arrays import read_arrays
 from biortho.io.guessing.coordinates import Coordinates
-from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.entries import Entry, LazyArray
 from biortho.io.guessing.fields import Fields
 from biortho.io.guessing.request import Request
 from biortho.io.guessing.selection import without_bounds
@@ -24,9 +25,13 @@ from biortho.io.guessing.tables import read_table
 def read_object(data: Any, layout: StateLayout | None) -> Snapshots:
     """The snapshots in a DataArray, Dataset, DataFrame or Series."""
     request = Request(layout=layout)
-    read = _from_xarray if type(data).__module__.startswith("xarray") else _from_pandas
     try:
-        return points.with_positions(read(data, request), request).condensed(request)
+        if type(data).__module__.startswith("xarray"):
+            fields = _from_xarray(data, request)
+        else:
+            table = table_of(data, Form(IN_MEMORY))
+            fields = read_table(table, replace(request, time_axis=None if table.name(-1) else 0))
+        return points.with_positions(fields, request).condensed(request)
     except InputError as error:
         advice = " Those options are for files. Rename or select in the object, or pass its plain matrix."
         raise InputError(f"{type(data).__name__}: {error}{advice * names_an_option(str(error))}") from None
@@ -41,11 +46,10 @@ def _from_xarray(data: Any, request: Request) -> Fields:
     )
     axes = [_entry(name, array) for name, array in data.coords.items() if array.ndim <= 1]
     axes = [replace(entry, name=entry.axis_labels[0]) if _is_dates(entry, data) else entry for entry in axes]
-    bounds = {array.attrs.get("bounds") or array.encoding.get("bounds") for array in data.coords.values()}
-    found = [_entry(name, array) for name, array in arrays.items() if name not in bounds]
+    found = [_entry(name, array) for name, array in arrays.items()]
     coordinates = Coordinates(axes + [entry for entry in found if names.is_time(entry.name)], request)
     found = [entry for entry in found if entry.is_numeric and entry.shape and not coordinates.is_time(entry)]
-    found = without_bounds(found) or found
+    found = without_bounds(found, axes) or found
     timed = [entry for entry in found if any(map(coordinates.is_time_label, entry.axis_labels))]
     chosen = [entry for entry in timed if len(entry.shape) > 1] or timed or found
     if not chosen or (len(chosen) > 1 and len({entry.axis_labels[0] for entry in chosen}) > 1 and not timed):
@@ -58,15 +62,7 @@ def _from_xarray(data: Any, request: Request) -> Fields:
         request = replace(request, is_step=True)
     result = read_arrays({entry.name: [entry] for entry in chosen}, coordinates, request, is_matlab=False)
     layout = result.layout
-    labels = {
-        str(axis): np.array([str(label) for label in index])
-        for axis, index in data.indexes.items()
-        if index.inferred_type == "string" and any(axis in variable.axes for variable in layout.variables)
-    }
-    layout = replace(layout, coordinates={**layout.coordinates, **labels})
-    if len(layout.variables) == len(layout.shape) == 1 and labels:
-        layout = replace(layout, names=tuple(next(iter(labels.values())).tolist()))
-    elif all(variable.name and not variable.shape for variable in layout.variables):
+    if all(variable.name and not variable.shape for variable in layout.variables):
         layout = replace(layout, names=tuple(variable.name for variable in layout.variables))
     return replace(result, layout=layout)
 
@@ -78,25 +74,23 @@ def _is_dates(entry: Entry, data: Any) -> bool:
 
 
 def _entry(name: Any, array: Any) -> Entry:
-    attributes = {key: value for key, value in array.attrs.items() if isinstance(value, str)}
+    said = {"bounds": array.encoding.get("bounds"), **array.attrs}
+    attributes = {key: value for key, value in said.items() if isinstance(value, str)}
     labels = tuple(map(str, array.dims))
-    if names.is_time(str(name)):
+    if names.is_instant(str(name)):
         attributes["axis"] = "T"
     if array.ndim <= 1 and (counted := _seconds(array.values.ravel())):
         seconds, origin = counted
-        attributes |= {"axis": "T", "units": f"seconds since {origin}" if origin else "s"}
+        attributes |= {"axis": "T", **(Clock.since(origin) if origin else Clock("seconds")).attributes}
         return entries.in_memory(
             str(name), seconds.reshape(array.shape), axis_labels=labels, attributes=attributes
         )
     if not entries.holds_numbers(array.dtype):
-        return Entry(str(name), kind="not numbers")
-
-    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
-        for index in entries.blocks(array.shape, array.dtype.itemsize):  # It may still be on disk.
-            entries.store(array.variable[index].values, real, imaginary, index)
-
+        return entries.texts(str(name), array.shape, lambda: array.values, labels)
     dtype = array.dtype if array.dtype.kind in "fc" else np.dtype(np.float64)  # As for a bare array.
-    return Entry(str(name), array.shape, dtype, fill, axis_labels=labels, attributes=attributes)
+    chunks = tuple(map(max, array.chunks or ()))
+    stored = LazyArray(array.shape, dtype, lambda index: array.variable[index].values, chunks)
+    return entries.lazy(str(name), stored, axis_labels=labels, attributes=attributes)
 
 
 def _seconds(values: np.ndarray) -> tuple[np.ndarray, Any] | None:
@@ -106,18 +100,22 @@ def _seconds(values: np.ndarray) -> tuple[np.ndarray, Any] | None:
     if values.dtype.kind == "M" and len(values):
         return (values - values[0]) / np.timedelta64(1, "s"), values[0].astype("M8[us]").item()
     if values.dtype.kind == "O" and len(values) and all(hasattr(value, "timetuple") for value in values):
+        if type(values[0]) is date:
+            return _seconds(values.astype("M8[D]"))
         return np.array([(value - values[0]).total_seconds() for value in values]), values[0]
     return None
 
 
-def _from_pandas(data: Any, request: Request) -> Fields:
-    """Only names and types give a column a role. The index holds times, unless it names or counts rows."""
+def table_of(data: Any, form: Form) -> Table:
+    """That of a DataFrame or Series. The index holds times, unless it names or counts rows."""
     frame = data.to_frame() if data.ndim == 1 else data
     if not frame.size:
         raise InputError(f"The data is empty: its shape is {frame.shape}.")
     if _is_timed(frame.columns) and not _is_timed(frame.index):
         frame = frame.T
     index, titles = frame.index, [_title(name) for name in frame.columns]
+    if list(frame.columns) == list(range(len(titles))):
+        titles = [""] * len(titles)
     levels = [(_title(name or ""), index.get_level_values(i)) for i, name in enumerate(index.names)]
     has_time = any(names.is_time(name) for name in [*titles, *dict(levels)])
     if len(levels) == 1 and not has_time and not names.is_position(levels[0][0]):
@@ -127,22 +125,25 @@ def _from_pandas(data: Any, request: Request) -> Fields:
         levels = [("run", levels[0][1]), *[("time", levels[1][1])] * (levels[1][1].dtype.kind in "fMm")]
     columns = [(name, level) for name, level in levels if name]
     columns += [(name, frame.iloc[:, i]) for i, name in enumerate(titles)]
-    kinds = [getattr(column.dtype, "numpy_dtype", column.dtype) for _, column in columns[-len(titles) :]]
+    kinds = [getattr(column.dtype, "numpy_dtype", column.dtype) for _, column in columns]
     numeric = [kind for kind in kinds if isinstance(kind, np.dtype) and entries.holds_numbers(kind)]
     table = Table(
         np.full((len(frame), len(columns)), np.nan, np.result_type(*numeric, np.float64)),
         range(1, len(frame) + 1),
         range(len(titles) - len(columns) + 1, len(titles) + 1),
-        form=Form(IN_MEMORY),
+        singles=frozenset(
+            i for i, kind in enumerate(kinds) if kind in (np.float32, np.float16, np.complex64)
+        ),
     )
-    headings, origin = [name for name, _ in columns], None
+    headings = [name for name, _ in columns]
     for number, (name, column) in enumerate(columns):
         is_period = str(column.dtype).startswith("period")
         values = np.asarray(column.array.to_timestamp() if is_period else column)
         if counted := _seconds(values):
             table.values[:, number] = counted[0]
             headings[number] = name if names.is_time(name) else "time"
-            origin = origin or counted[1]
+            durations = {**form.attributes, headings[number]: {"units": "seconds"}}
+            form = replace(form, origin=form.origin or counted[1], attributes=durations)
             continue
         try:
             table.values[:, number] = column.to_numpy(table.values.dtype, na_value=np.nan)
@@ -150,20 +151,7 @@ def _from_pandas(data: Any, request: Request) -> Fields:
             table.labels[number] = [
                 "" if gap else str(x) for x, gap in zip(values, column.isna(), strict=True)
             ]
-    table.names = tuple(headings)
-    is_bare = frame.columns.dtype.kind in "iu" and list(frame.columns) == list(range(len(titles)))
-    result = read_table(table, replace(request, time_axis=0) if is_bare else request)
-    states = [
-        kind for kind, name in zip(kinds, titles, strict=True) if name in (result.layout.names or titles)
-    ]
-    states = states or numeric  # Of a long table, whose names are those of the points.
-    is_single = all(kind in (np.float32, np.float16, np.complex64) for kind in states)
-    return replace(
-        result,
-        values=result.values.astype(np.float32 if is_single else np.float64, copy=False),
-        layout=replace(result.layout, names=None) if is_bare else result.layout,
-        form=replace(result.form, origin=origin) if isinstance(origin, datetime) else result.form,
-    )
+    return replace(table, names=tuple(headings) if any(headings) else None, form=form)
 
 
 def _is_timed(index: Any) -> bool:

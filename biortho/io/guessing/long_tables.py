@@ -111,7 +111,10 @@ def gathered(
         )
     keys = {name: column[rows[0]] for name, column in keys.items()}
     return Fields(
-        in_parts(table.values[rows[:, None, :], np.array(columns)[:, None]].reshape(len(rows), -1)),
+        in_parts(
+            table.values[rows[:, None, :], np.array(columns)[:, None]].reshape(len(rows), -1),
+            table.is_single(columns),
+        ),
         np.bincount(runs[rows[:, 0]]).tolist(),
         points.layout_on(keys, count, quantities),
         steps[rows[:, 0]],

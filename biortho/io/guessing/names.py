@@ -1,8 +1,12 @@
 """What the names of arrays and columns say about their contents."""
 
+import os
 import re
+from collections.abc import Sequence
 
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|\sin\s.*)$")
+import numpy as np
+
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|\sin\s.*|\s([cmuµ]?m|px|pixels?))$")
 _TIME = re.compile(
     r"(t|tt|ts|time|times|zeit|temps|tiempo|tempo|timestamps?|date|datetime|date_time|seconds|elapsed)"
     r"|(t|time)_?(s|ms|us|ns|secs?|seconds|min|h|hours|days|span|out|vec|vector|vals|values|eval|star|grid"
@@ -24,7 +28,10 @@ _POINT = re.compile(
 )
 _REMARKS = re.compile(r"(remark|comment|note|annotation|event|commentaire)s?|(bemerkung|kommentar)(en|e)?")
 _COMPONENT = re.compile(r"(variable|var|component|comp|channel|field|quantity|species)s?")
-_NUMBER = r"\d+(?:\.\d+)?"
+NUMBER = r"(?:(?<![^_=/\\])-)?\d+(?:[.p]\d+)?(?:[eE][-+]\d+)?"
+_UNDERSCORED = re.compile(r"[_=-]*\d+(?:_(\d+))?(?:e[-+]\d+)?(?:\.[A-Za-z]\w*|\D*)")
+_BEFORE_TIME = re.compile(r"((?<![A-Za-z])(t|[Tt]ime)|^Function/.*/)[_= ]*$")
+_FUNCTION = re.compile(r"(Function/.+|VisualisationVector)/-?\d[\d._e+-]*")
 _INDEX = re.compile(r"index|idx|unnamed:_0(\.\d)?")
 _COUNTER = re.compile(rf"{_INDEX.pattern}|#|no\.?|nr\.?|row|step|time_?step|iter|iteration|frame|sample")
 _RUN_WORDS = "trajectory|trajectories|traj|run|case|sim|simulation|episode|trial|experiment|realization|seed"
@@ -37,6 +44,11 @@ _SNAPSHOTS = re.compile(r"snapshots?|snapshot_matrix|states")
 def is_time(name: str) -> bool:
     """A capital T is a temperature as often as a time: see `may_be_time`."""
     return _TIME.fullmatch(_word(name)) is not None and not re.match(r"T(?![A-Za-z])", name.strip())
+
+
+def is_instant(name: str) -> bool:
+    """Of a single number. `Ts` is a sampling period."""
+    return is_time(name) and _word(name) != "ts"
 
 
 def may_be_time(name: str) -> bool:
@@ -97,7 +109,12 @@ def numbers_runs(path: str) -> bool:
 
 def numbers_steps(path: str) -> bool:
     """As in `step_0040/u`."""
-    return _NUMBERED_STEP.search(path.lower()) is not None
+    return _NUMBERED_STEP.search(path.lower()) is not None or is_function(path)
+
+
+def is_function(path: str) -> bool:
+    """As FEniCS and DOLFINx name a field at one time, beside their mesh."""
+    return _FUNCTION.fullmatch(path) is not None
 
 
 def corner_axis(corner: str) -> str:
@@ -107,16 +124,47 @@ def corner_axis(corner: str) -> str:
 
 def leaf(path: str) -> str:
     """The array's own name, without its groups, structs and number."""
-    return re.split(r"[/.]", re.sub(r"(\{\d+\})+$|_?\d+$", "", path))[-1]
+    return re.split(r"[/.]", re.sub(r"(\{\d+\})+$|_?\d+$|^run\d+_", "", path))[-1]
 
 
 def numbers_in(path: str) -> tuple[float, ...]:
-    return tuple(float(digits) for digits in re.findall(_NUMBER, path))
+    return tuple(float(digits.replace("p", ".")) for digits in re.findall(NUMBER, path))
 
 
 def family(path: str) -> str:
     """The pattern that this name shares with those that differ from it in their numbers."""
-    return re.sub(_NUMBER, "*", path)
+    return re.sub(rf"{NUMBER}(_{NUMBER})?", "*", path)
+
+
+def with_points(paths: Sequence[str]) -> list[str]:
+    """Names with 0_25 spelled 0.25, if they are times or then evenly spaced. Else it is a run and a step."""
+    stem = _stem(paths)
+    matches = [match for path in paths if (match := _UNDERSCORED.fullmatch(path, len(stem)))]
+    if (
+        len(matches) < max(len(paths), 2)
+        or not any(match[1] for match in matches)
+        or _NUMBERED_RUN.search(stem[-12:].lower() + "0")
+    ):
+        return list(paths)
+    pointed = [stem + re.sub(r"(?<=\d)_(?=\d)", ".", match[0]) for match in matches]
+    steps = np.diff(sorted(numbers_in(path[len(stem) :])[0] for path in pointed))
+    is_decimal = _BEFORE_TIME.search(stem) or np.ptp(steps) <= 1e-6 * steps.max()
+    return pointed if is_decimal and steps.all() else list(paths)
+
+
+def times_in(paths: Sequence[str]) -> np.ndarray | None:
+    """Those in names such as `u_t0.25`. Whole numbers may only count the steps."""
+    stem = _stem(paths)
+    numbers = [numbers_in(path[len(stem) :]) for path in with_points(paths)]
+    if not _BEFORE_TIME.search(stem) or not all(numbers):
+        return None
+    times = np.array([each[0] for each in numbers])
+    return times if (times % 1).any() or is_function(paths[0]) else None
+
+
+def _stem(paths: Sequence[str]) -> str:
+    """What stands before the first number that differs."""
+    return re.sub(r"[\d._=-]*$", "", os.path.commonprefix(list(paths)))  # noqa: RUF071 (by letters)
 
 
 def _word(name: str) -> str:

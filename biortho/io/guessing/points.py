@@ -143,10 +143,10 @@ def settings_in(name: str) -> tuple[str, dict[str, float]]:
     return (name[: found[0].start()].strip(" _@") if found else name), settings
 
 
-def refuse_points_as_snapshots(table: Table, columns: list[int]) -> None:
-    """A table without times may be one field, with a row for each point."""
+def point_like_columns(table: Table, columns: list[int]) -> list[int]:
+    """Those that suggest that a table without times is one field, with a row for each point."""
     if table.names is None:
-        places = columns[:2] if len(columns) > 2 and _is_lattice(*map(table.column, columns[:2])) else []
+        places = columns[:2] if len(columns) > 2 and is_lattice(*map(table.column, columns[:2])) else []
     else:
         places = [c for c in columns if names.is_position(table.name(c)) or names.is_mesh(table.name(c))]
         places = places if _are_points(table, places, columns) else []
@@ -156,7 +156,11 @@ def refuse_points_as_snapshots(table: Table, columns: list[int]) -> None:
             and len(table.name(0)) > 1
         )
         places = [0] if is_id and len(np.unique(table.keys(0))) > 1 else places
-    if places:
+    return places
+
+
+def refuse_points_as_snapshots(table: Table, columns: list[int]) -> None:
+    if places := point_like_columns(table, columns):
         raise InputError(
             f"The rows seem to be points of a field, at {listed(map(table.describe, places))}, and not "
             "snapshots. If each column is a snapshot, use --time-axis columns. If a column holds times or "
@@ -185,7 +189,7 @@ def _are_points(table: Table, places: list[int], columns: list[int]) -> bool:
     return len(places) < len(columns) and (repeats > 1 or is_line or (jumps and is_first))
 
 
-def _is_lattice(first: np.ndarray, second: np.ndarray) -> bool:
+def is_lattice(first: np.ndarray, second: np.ndarray) -> bool:
     sizes = [len(np.unique(column)) for column in (first, second)]
     return min(sizes) > 2 and sizes[0] * sizes[1] == len(first) == numbered(first, second).max() + 1
 

@@ -39,6 +39,8 @@ class Request:
     layout: StateLayout | None = None
     keep_columns: tuple[str, ...] = ()
     keep_gaps: bool = False
+    sheet: str | None = None
+    in_series: bool = False
     is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
 
     @property

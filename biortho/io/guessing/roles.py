@@ -37,7 +37,9 @@ class Roles:
             c for c in points.candidates(table, self.states, request) if table.name(c) not in set("ijk")
         ]
         self._refuse_summary_row()
-        self._drop_empty_columns()
+        if not (request.keep_gaps and self._fits_with_gaps()):
+            self._drop_empty_columns()
+        self._drop_settings()
         if request.trajectory_column is None:
             self._find_trajectory()
         if table.form.format != IN_MEMORY or any(map(names.is_time, table.names or ())):
@@ -161,6 +163,24 @@ class Roles:
             if is_blank and np.isnan(table.column(column)).all():
                 self._take(column, "Left out {}, which is empty.")
 
+    def _fits_with_gaps(self) -> bool:
+        """Whether the empty columns are needed for the readings, with or without a column of times."""
+        has_clock = self.time is None and self._is_clock(self.states[0]) and self._request.times != NONE
+        return len(self.states) - has_clock <= (self._request.state_size or 0)
+
+    def _drop_settings(self) -> None:
+        """A sampling period is given once, or again in each row."""
+        for column in self.states[:]:
+            name, rest = self._table.name(column), self._table.column(column)[1:]
+            is_period = names.is_time(name) and not names.is_instant(name)
+            if (
+                is_period
+                and column not in self._table.labels
+                and len(rest)
+                and (np.isnan(rest).all() or (not np.ptp(rest) and self._guesses))
+            ):
+                self._take(column, "Left out {}, which holds one value.")
+
     def _find_trajectory(self) -> None:
         table = self._table
         named = [column for column in self.states if names.is_trajectory(table.name(column))]
@@ -223,6 +243,7 @@ class Roles:
         table = self._table
         keep = f"--times {NONE} keeps it as a state"
         named = [column for column in self.states if names.is_time(table.name(column))]
+        named = [c for c in named if names.is_instant(table.name(c)) or self._mostly_rises(c)]
         named = named or [c for c in self.states if names.may_be_time(table.name(c)) and self._is_clock(c)]
         if named:
             self._take_named_time(named)
@@ -285,6 +306,9 @@ class Roles:
         if from_zero or (is_spare and bool(np.all(np.diff(values) > 0))):
             return "only rises"
         return None
+
+    def _mostly_rises(self, column: int) -> bool:
+        return column in self._table.labels or timing.mostly_rises(self._table.column(column))
 
     def _is_hour(self, column: int) -> bool:
         return column in self._table.labels and dates.is_time_of_day(self._table.labels[column][0])

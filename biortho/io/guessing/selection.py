@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from fnmatch import fnmatchcase
 
 from biortho.data.wording import counted, listed, quoted
 from biortho.errors import InputError
@@ -25,12 +26,14 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
     if len(found) == 1 and found[0].is_numeric and found[0].shape:
         return {found[0].name: found}
     usable = [entry for entry in found if entry.is_numeric and not coordinates.is_time(entry)]
-    usable = without_bounds(usable)
+    usable = [entry for entry in without_bounds(usable, found) if not _is_kept_aside(entry, request)]
     if request.is_step:
         usable = [entry for entry in usable if not names.is_space(names.leaf(entry.name))] or usable
-    candidates = [entry for entry in usable if entry.is_matrix]
-    if request.is_step and not candidates:
-        candidates = [entry for entry in usable if entry.is_vector]
+    candidates = [entry for entry in usable if names.is_function(entry.name)]
+    candidates = candidates or [entry for entry in usable if entry.is_matrix]
+    if not candidates:
+        vectors = [entry for entry in usable if entry.is_vector]
+        candidates = [entry for entry in vectors if request.is_step or coordinates.is_one_step(entry)]
     timed = [entry for entry in candidates if coordinates.time_axes(entry)]
     named = [entry for entry in candidates if names.is_snapshots(names.leaf(entry.name))]
     if not timed and not named and _is_linear_system(found):
@@ -54,11 +57,16 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
     return choices
 
 
-def without_bounds(found: list[Entry]) -> list[Entry]:
+def without_bounds(arrays: list[Entry], found: list[Entry]) -> list[Entry]:
     """netCDF's bounds variables hold the edges of a coordinate's cells."""
-    return [
-        entry for entry in found if "bounds_of" not in entry.attributes and not _BOUNDS.search(entry.name)
-    ]
+    bounds = {entry.attributes.get(key) for entry in found for key in ("bounds", "climatology")}
+    return [a for a in arrays if a.name.rpartition("/")[2] not in bounds and not _BOUNDS.search(a.name)]
+
+
+def _is_kept_aside(entry: Entry, request: Request) -> bool:
+    """As inputs and parameters are."""
+    spellings = (entry.name, names.leaf(entry.name))
+    return any(name == kept or fnmatchcase(name, kept) for name in spellings for kept in request.keep_columns)
 
 
 def _matching(pattern: str, found: list[Entry], coordinates: Coordinates) -> list[Entry]:
@@ -66,7 +74,7 @@ def _matching(pattern: str, found: list[Entry], coordinates: Coordinates) -> lis
     if series := [entry for entry in found if entry.series == pattern]:
         return _in_order(series)
     wanted = re.escape(pattern.lstrip("/")).replace(r"\*", ".*")
-    for expression in (wanted, wanted + r"[/.({].*", r".*[/.]" + wanted):
+    for expression in (wanted, wanted + r"[/.({].*", r".*[/.]" + wanted, f".*/{wanted}/.*"):
         matches = [entry for entry in found if re.fullmatch(expression, entry.name)]
         if len(matches) > 1:
             matches = [entry for entry in matches if entry.is_numeric and not coordinates.is_time(entry)]
@@ -92,7 +100,7 @@ def _families(candidates: list[Entry]) -> Families:
 
 def _vectors(usable: list[Entry], coordinates: Coordinates) -> Families:
     """In a file without matrices: a numbered series of states, or one time series for each state."""
-    vectors = [entry for entry in usable if entry.is_vector]
+    vectors = [entry for entry in usable if entry.is_vector and not names.is_trajectory(entry.name)]
     if series := [entry for entry in vectors if coordinates.time_axes(entry)]:
         return _families(series)
     numbered = {key: family for key, family in _families(vectors).items() if len(family) > 1}
@@ -100,7 +108,8 @@ def _vectors(usable: list[Entry], coordinates: Coordinates) -> Families:
 
 
 def _in_order(members: list[Entry]) -> list[Entry]:
-    return sorted(members, key=lambda entry: (names.numbers_in(entry.name), entry.name))
+    spelled = dict(zip(members, names.with_points([entry.name for entry in members]), strict=True))
+    return sorted(members, key=lambda entry: (names.numbers_in(spelled[entry]), entry.name))
 
 
 def _is_linear_system(found: list[Entry]) -> bool:

@@ -20,7 +20,8 @@ class Table:
 
     `labels` has the columns of text. `lines` and `positions` are the file's numbers for rows and columns.
     `steps` has each row's time or number, if the file comes in blocks with a heading each.
-    `starts_with_time` says that a comment names the first column so.
+    `starts_with_time` says that a comment names the first column so. `singles` are the columns that were
+    float32. `blanks` has, for each empty row that was skipped, the number of rows above it.
     """
 
     values: np.ndarray
@@ -34,6 +35,8 @@ class Table:
     steps_are_times: bool = False
     starts_with_time: bool = False
     form: Form = field(default_factory=Form)
+    singles: frozenset[int] = frozenset()
+    blanks: Sequence[int] = ()
 
     @classmethod
     def of(cls, matrix: entries.Entry, max_memory: float) -> "Table":
@@ -53,6 +56,9 @@ class Table:
 
     def column(self, column: int) -> np.ndarray:
         return self.values[:, column].real
+
+    def is_single(self, columns: list[int]) -> bool:
+        return self.singles.issuperset(columns)
 
     def describe(self, column: int) -> str:
         name = f" ({quoted(self.name(column))})" if self.name(column) else ""
@@ -84,6 +90,7 @@ class Table:
             flaws={(new_row[j], i): text for (i, j), text in self.flaws.items() if j in new_row},
             is_transposed=True,
             form=self.form,
+            singles=frozenset(range(len(self.values)) if self.is_single(columns) else ()),
         )
 
     def require_finite(self, columns: list[int]) -> None:

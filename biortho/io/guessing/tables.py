@@ -11,7 +11,7 @@ from biortho.data.snapshots import ACROSS, IN_MEMORY, Form
 from biortho.data.wording import listed
 from biortho.io.guessing import names, points, timing
 from biortho.io.guessing.exports import read_export
-from biortho.io.guessing.fields import Fields, in_parts
+from biortho.io.guessing.fields import Fields, in_parts, run_labels
 from biortho.io.guessing.long_tables import gathered, point_columns, steps_without_times
 from biortho.io.guessing.orientation import Oriented, header_numbers, orient
 from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
@@ -21,12 +21,13 @@ from biortho.io.guessing.table import Table
 
 def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> Fields:
     """`wanted` names the columns of the state; by default, all that have no other role."""
+    request = _with_flags_applied(table, request, wanted)
     remembered = _remembered_columns(table, request)
     if request.layout and request.layout.names and table.names:  # Names say more than a size.
         request = replace(request, layout=None, state_size=None)
     if request.time_axis in (None, 1, -1) and (export := read_export(table, request, wanted)):
         return export
-    if request.time_axis == EACH_ARRAY or _is_one_field(table, request):
+    if request.time_axis == EACH_ARRAY or _is_one_field(table, request) or _is_frame(table, request):
         request = replace(request, time_axis=None, is_step=True)
     if table.steps is not None and (request.time_axis is not None or _has_time_column(table, request)):
         table.steps = None
@@ -58,11 +59,10 @@ def _form(table: Table, roles: Roles, dates: Dates | None, runs: np.ndarray | No
     form = table.form
     if roles.time is not None:
         form = replace(form, time_name=table.name(roles.time))
-    if dates is not None:
+    if dates is not None and dates.origin:
         form = replace(form, origin=dates.origin, date_format=dates.format)
     if roles.trajectory is not None and runs is not None:
-        labels = (key if isinstance(key, str) else f"{key:.15g}" for key in dict.fromkeys(runs.tolist()))
-        form = replace(form, trajectory_name=table.name(roles.trajectory), trajectory_labels=tuple(labels))
+        form = replace(form, trajectory_name=table.name(roles.trajectory), trajectory_labels=run_labels(runs))
     return form
 
 
@@ -83,6 +83,32 @@ def _is_one_field(table: Table, request: Request) -> bool:
         variable.name in (table.names or ()) and variable.name and variable.shape == (len(table.values),)
         for variable in variables
     )
+
+
+def _is_frame(table: Table, request: Request) -> bool:
+    """Whether a file of a series has a row for each point and no times, though it is named like a run."""
+    if not request.in_series or request.time_axis is not None or request.times or table.width < 3:
+        return False
+    if table.names is None:  # With the first column the slower, it could be time.
+        return (
+            points.is_lattice(table.column(0), table.column(1)) and table.values[0, 1] == table.values[1, 1]
+        )
+    places = points.point_like_columns(table, list(range(table.width)))
+    return len(places) > 1 and not any(map(names.may_be_time, table.names))
+
+
+def _with_flags_applied(table: Table, request: Request, wanted: tuple[str, ...]) -> Request:
+    """PIV programs flag the vectors that they could not measure. Those become gaps, and the flags go."""
+    remembered = [variable.name for variable in request.layout.variables] if request.layout else []
+    for flag in {"CHC", "isValid"} & set(table.names or ()) - {*wanted, *remembered, *request.ignore_columns}:
+        column = table.find(flag, "")
+        measured = [c for c in range(table.width) if c != column and not names.is_position(table.name(c))]
+        table.values[np.flatnonzero(table.column(column) <= 0)[:, None], measured] = np.nan
+        request.note(
+            f"Vectors that {flag} marks as invalid have no value; --ignore-columns {flag} keeps them."
+        )
+        request = replace(request, ignore_columns=(*request.ignore_columns, flag))
+    return request
 
 
 def _has_time_column(table: Table, request: Request) -> bool:
@@ -132,14 +158,17 @@ def _read_rows(
     if np.any(np.diff(order) < 0):
         request.note("The trajectories' rows were interleaved, and are now grouped.")
         values, times = values[order], None if times is None else times[order]
-    header = tuple(map(table.name, columns)) if table.names else None
+    if request.keep_gaps and times is None and len(lengths) == 1 and not table.is_transposed and table.blanks:
+        values = np.insert(values, table.blanks, np.nan, axis=0)  # Every sensor failed there.
+        lengths = [len(values)]
+    header = tuple(map(table.name, columns)) if any(map(table.name, columns)) else None
     margin = {name: column for name, column in oriented.points.items() if len(column) == len(columns)}
     if table.is_transposed:
         form = replace(form, table=ACROSS, points=margin, headings=oriented.headings, heading_times=times)
     elif roles.time is not None:
         form = replace(form, time_place=sum(column < roles.time for column in columns))
     return Fields(
-        in_parts(values),
+        in_parts(values, table.is_single(columns)),
         lengths,
         _row_layout(len(columns), header, oriented.grid),
         times,

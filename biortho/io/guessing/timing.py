@@ -12,6 +12,12 @@ def rises(values: np.ndarray) -> bool:
     return len(values) > _FEWEST_STEPS and bool(np.all(values[1:] > values[:-1]))
 
 
+def mostly_rises(values: np.ndarray) -> bool:
+    """As times do that may start again or repeat, unlike a signal."""
+    steps = np.diff(values)
+    return bool(3 * np.count_nonzero(steps < 0) < np.count_nonzero(steps > 0))
+
+
 def rises_evenly(values: np.ndarray) -> bool:
     """Whether the values lie on a rising line, but for the rounding of printed numbers."""
     if not rises(values) or not np.isfinite(values).all():

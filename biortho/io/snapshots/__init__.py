@@ -1,4 +1,4 @@
-"""Reading snapshots from NumPy, MATLAB, HDF5, netCDF, VTK and text files, and from series of them."""
+"""Reading snapshots from files of arrays, meshes and tables, and from series of them."""
 
 from biortho.data.snapshots import Snapshots, restore_fields
 from biortho.io.snapshots.reader import read_snapshots

@@ -16,7 +16,7 @@ SPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACE)  # The first wins a tie.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _REMARK = re.compile(r"\s[#!%]\s.*|\s#[A-Za-z][a-z].*")
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # A fixed-width column leaves no space before a minus.
 _GROUPING_SPACE = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
 _VECTOR = re.compile(r"\(([-+.\deE]+( +[-+.\deE]+)+)\)")  # As in OpenFOAM's probes.
@@ -32,7 +32,7 @@ def split(text: str, delimiter: str) -> list[str]:
             return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         return text.split(delimiter)
     if '"' in text:
-        return [inside or bare for inside, bare in _WORD.findall(text)]
+        return [inside.replace('""', '"') or bare for inside, bare in _WORD.findall(text)]
     if "(" in text and _VECTOR.search(text):
         text = text.replace("(", " ").replace(")", " ")
     return (text if text.isascii() else _GROUPING_SPACE.sub("'", text)).split()

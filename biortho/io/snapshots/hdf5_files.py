@@ -1,7 +1,9 @@
-"""The arrays in HDF5 files, which include netCDF-4 and MATLAB v7.3."""
+"""The arrays in HDF5 files, which include MATLAB v7.3 and older netCDF-4."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +11,31 @@ import h5py
 import numpy as np
 import scipy.sparse
 
+from biortho.data.wording import quoted
+from biortho.errors import InputError
 from biortho.io.guessing import entries, names
-from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.entries import Entry, LazyArray
 from biortho.io.guessing.request import Request
-from biortho.io.snapshots import netcdf_files
-from biortho.io.snapshots.formats import EMPTY_DIMENSION
+from biortho.io.snapshots import conventions
 from biortho.io.snapshots.matlab_cells import with_clocks
 from biortho.io.snapshots.matlab_files import OBJECT
 
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i")}
-_LARGEST_CHUNK_ROW = 2**26
+_DEEPEST_NESTING = 8
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 @contextmanager
 def open_hdf5(path: Path, request: Request) -> Iterator[list[Entry]]:
     with h5py.File(path, "r") as file:
-        found = netcdf_files.with_bounds_marked(list(_walk(file, "", ())))
-        yield found + _instants(file) * request.is_step
+        instants = _instants(file) if request.is_step else []
+        if "_NCProperties" not in file.attrs:
+            yield [*_walk(file, "", ()), *instants]
+            return
+    from biortho.io.snapshots.netcdf_files import open_netcdf
+
+    with open_netcdf(path, request) as found:
+        yield found + instants
 
 
 @contextmanager
@@ -42,51 +52,83 @@ def _walk(group: h5py.Group, prefix: str, ancestors: tuple[h5py.Group, ...]) -> 
         elif isinstance(item := group.get(key), h5py.Group):
             if item not in (*ancestors, group):
                 yield from _walk(item, f"{name}/", (*ancestors, group))
-        elif isinstance(item, h5py.Dataset) and not _text(item, "NAME").startswith(EMPTY_DIMENSION[:-1]):
+        elif isinstance(item, h5py.Dataset) and not _text(item, "NAME").startswith(_BARE_DIMENSION):
             yield _dataset(name, item)
 
 
-def _dataset(name: str, dataset: h5py.Dataset, *, transposed: bool = False) -> Entry:
+def _dataset(name: str, dataset: h5py.Dataset) -> Entry:
     dtype = _number_type(dataset.dtype)
     if dataset.shape is None:
         return Entry(name, kind="empty")
     if dtype.names and dataset.ndim == 1:
         return entries.records(name, len(dataset), dtype, lambda: dataset[()])
+    labels = tuple(_axis_label(axis) for axis in dataset.dims)
+    if h5py.check_string_dtype(dtype):
+        return entries.texts(name, dataset.shape, lambda: dataset[()], labels)
     if not entries.holds_numbers(dtype):
-        return Entry(name, kind="text" if h5py.check_string_dtype(dtype) else "not an array of numbers")
+        return Entry(name, kind="not an array of numbers")
+    fault = cache(lambda: _missing_source(dataset))
 
-    def read(index: tuple[Any, ...]) -> np.ndarray:
+    def read(index: Any) -> np.ndarray:
+        if fault():
+            raise InputError(
+                f"{quoted(name)} is a virtual dataset, and {fault()}. HDF5 would fill the gap in silently."
+            )
         return _as_numbers(dataset[index])
 
-    said = {key: dataset.attrs[key] for key in netcdf_files.ATTRIBUTES if key in dataset.attrs}
-    labels = () if transposed else tuple(_axis_label(axis) for axis in dataset.dims)
-    entry = netcdf_files.decoded(name, dataset.shape, dtype, said, labels, read, lambda: _blocks(dataset))
-    if not transposed:
-        return entry
+    said = {key: dataset.attrs[key] for key in dataset.attrs if key in conventions.ATTRIBUTES}
+    return conventions.decoded(
+        name, LazyArray(dataset.shape, dtype, read, dataset.chunks or ()), said, labels
+    )
 
-    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
-        entry.write_to(real.T, None if imaginary is None else imaginary.T)
 
-    return Entry(name, dataset.shape[::-1], dtype, fill)
+def _missing_source(dataset: h5py.Dataset, depth: int = 0) -> str:
+    """What a virtual dataset lacks, in words, or ""."""
+    if not dataset.is_virtual:
+        return ""
+    own, covered = Path(dataset.file.filename), 0
+    for space, file, name, part in dataset.virtual_sources():
+        places = [own] if file == "." else [own.parent / file, Path(file), own.parent / Path(file).name]
+        if (place := next(filter(Path.is_file, places), None)) is None:
+            return f"its source {quoted(file)} is missing"
+        with h5py.File(place) as source:
+            item = source.get(name)
+            count = _selected(space, dataset)
+            if not isinstance(item, h5py.Dataset) or _selected(part, item) < count:
+                return f"its source {quoted(file)} lacks all or part of {quoted(name)}"
+            if (
+                fault := "it is its own source"
+                if depth > _DEEPEST_NESTING
+                else _missing_source(item, depth + 1)
+            ):
+                return fault
+        covered += count
+    is_marked = dataset.fillvalue != 0  # Then the gaps are found like any other.
+    return "" if covered >= dataset.size or is_marked else "no source covers a part of it"
+
+
+def _selected(space: Any, dataset: h5py.Dataset) -> int:
+    """How many of the dataset's entries a selection holds. One without an end holds what there is."""
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+        return dataset.size
+    if not space.is_regular_hyperslab():
+        return space.get_select_npoints()
+    axes = zip(dataset.shape, *space.get_regular_hyperslab(), strict=False)
+    return math.prod(
+        sum(min(block, length - first) for first in range(start, length, stride)[:count])
+        for length, start, stride, count, block in axes
+    )
 
 
 def _instants(file: h5py.File) -> list[Entry]:
     """A step's time is often an attribute of the file, or of an item in it."""
     items = (file, *(file.get(key) for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)))
-    times = [(key, np.ravel(item.attrs[key])) for item in items for key in item.attrs if names.is_time(key)]
+    times = [
+        (key, np.ravel(item.attrs[key])) for item in items for key in item.attrs if names.is_instant(key)
+    ]
     return [
         entries.in_memory(key, time) for key, time in times if time.size == 1 and time.dtype.kind in "fiu"
     ][:1]
-
-
-def _blocks(dataset: h5py.Dataset) -> Iterator[tuple[Any, ...]]:
-    """Blocks of whole chunks, so that none is decompressed twice."""
-    if dataset.chunks is None:
-        return entries.blocks(dataset.shape, dataset.dtype.itemsize)
-    row_bytes = dataset.nbytes // len(dataset)
-    if row_bytes * dataset.chunks[0] > _LARGEST_CHUNK_ROW or row_bytes > entries.BLOCK_BYTES:
-        return dataset.iter_chunks()
-    return entries.blocks(dataset.shape, dataset.dtype.itemsize, step=dataset.chunks[0])
 
 
 def _number_type(dtype: np.dtype) -> np.dtype:
@@ -108,7 +150,7 @@ def _axis_label(axis: Any) -> str:
 
 
 def _text(item: h5py.HLObject, key: str) -> str:
-    return netcdf_files.text(item.attrs.get(key, ""))
+    return conventions.text(item.attrs.get(key, ""))
 
 
 def _unpack(name: str, item: h5py.HLObject) -> Iterator[Entry]:
@@ -132,7 +174,23 @@ def _unpack(name: str, item: h5py.HLObject) -> Iterator[Entry]:
         members = [list(_unpack(f"{name}{{{number}}}", item.file[link])) for number, link in numbered]
         yield from with_clocks(name, members, item.shape[-1])
     else:
-        yield _dataset(name, item, transposed=True)
+        yield _transposed(_dataset(name, item))
+
+
+def _transposed(entry: Entry) -> Entry:
+    if (array := entry.array) is None:
+        return entry
+
+    def read(index: Any) -> np.ndarray:
+        return array[(*np.index_exp[index], *[slice(None)] * len(array.shape))[: len(array.shape)][::-1]].T
+
+    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
+        entry.write_to(real.T, None if imaginary is None else imaginary.T)
+
+    shape = array.shape[::-1]
+    return Entry(
+        entry.name, shape, entry.dtype, fill, array=LazyArray(shape, array.dtype, read, array.chunks[::-1])
+    )
 
 
 def _holds_references(item: h5py.HLObject) -> bool:

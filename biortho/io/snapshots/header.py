@@ -11,6 +11,7 @@ from biortho.io.snapshots.rows import Row, trimmed
 
 _COMMENT_SIGN = re.compile(r"^\s*(#+|%+|!+|//+|@)\s*(columns?\s*:\s*)?", re.IGNORECASE)
 _WRAPPING = re.compile(r'^\s*variables\s*=\s*|^\((".*")\)$', re.IGNORECASE)  # Tecplot's and Fluent's.
+_PROBE = re.compile(r"Probe \d+ \(")  # OpenFOAM gives each probe's position on a line of its own.
 _SETTINGS = r"@ +(?:\d+: )?\S+(?:(?<=[,;]) \S+=\S+| [A-Za-z(]\S*[,;] \S+=\S+)*"  # COMSOL's "@ t=0.1, nu=2".
 _NAME_WITH_UNIT = re.compile(rf"\S+(?: +{_SETTINGS}| +[\[(]\S*[\])]| +[\[(][^\])]*[\])])*")
 _UNIT = re.compile(r"[\[(].*[\])]|[mµμun]?s|sec|seconds|min|h|[kcm]?m|k?Pa|K|°?C|V|.*[/^°%²³].*|-|1|")
@@ -24,10 +25,16 @@ class Header(NamedTuple):
 def find_header(above: list[Row], first: Row, width: int, delimiter: str) -> Header | None:
     """Of the lines with a name for each column: the last, unless it holds units or is prose."""
     candidates = []
+    if above and above[0].line.text.startswith("#DaVis") and "vector" in above[0].line.text and width == 4:
+        return Header(above[0], ["x", "y", "u", "v"])
     for row in above:
         text = _COMMENT_SIGN.sub("", row.line.text) if row.line.is_comment else row.line.text
         text = _WRAPPING.sub(lambda match: match[1] or "", text)
-        found = _names(text, first, width, delimiter) if re.search(r"\w", text) else None
+        found = (
+            _names(text, first, width, delimiter)
+            if re.search(r"\w", text) and not _PROBE.match(text)
+            else None
+        )
         if found is None and row is above[-1] and not row.line.is_comment:
             found = _names_beside_row_labels(row, first, width)
         if found and not any(name.endswith(":") or name == "=" for name in found):
@@ -69,7 +76,7 @@ def _counts(texts: list[str]) -> bool:
 
 
 def _names(text: str, first: Row, width: int, delimiter: str) -> list[str] | None:
-    own = [name.strip().strip("'") for name in trimmed(dialect.split(text, delimiter))]
+    own = [_unquoted(name) for name in trimmed(dialect.split(text, delimiter))]
     readings = [own, [name for name in own if name]]
     if "@" in text and delimiter == ",":  # COMSOL leaves the commas between its settings unquoted.
         readings.append([name.strip() for name in re.split(r",(?! ?\w+=)", text)])
@@ -79,8 +86,17 @@ def _names(text: str, first: Row, width: int, delimiter: str) -> list[str] | Non
         readings.append(text.split())
     for reading in readings:
         if len(reading) == width and 2 * sum(map(bool, reading)) >= width:
-            return [name.strip('",') for name in reading]
+            return (
+                reading
+                if reading is own and delimiter != dialect.SPACE
+                else [_unquoted(name.strip(",")) for name in reading]
+            )
     return own if width < len(own) <= len(first.cells) else None  # The last columns may be empty.
+
+
+def _unquoted(name: str) -> str:
+    """Without quotes around it, and without the apostrophe that keeps a spreadsheet from seeing a formula."""
+    return re.sub(r"""^(["'])(.*)\1$|^'(?=\s*[-=+@＝＋－＠])""", r"\2", name.strip())
 
 
 def _names_beside_row_labels(row: Row, first: Row, width: int) -> list[str] | None:

@@ -138,8 +138,10 @@ def _entries(variable: _Variable, request: Request) -> Iterator[Entry]:
             yield entries.sparse(name, variable.shape, dtype, variable.load)
         else:
             yield Entry(name, variable.shape, dtype, variable.fill)
+    elif variable.category == _CHAR:  # The rows are padded to one length.
+        yield entries.texts(name, variable.shape[:-1], lambda: np.char.rstrip(variable.load(), " "))
     elif variable.category not in (_CELL, _STRUCT):
-        yield Entry(name, kind="text" if variable.category == _CHAR else OBJECT)
+        yield Entry(name, kind=OBJECT)
     elif variable.size > request.max_memory and _is_unwanted(name, request):
         yield Entry(name, kind="a struct or cell array that was too large to open")
     else:

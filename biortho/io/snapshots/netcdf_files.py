@@ -1,92 +1,93 @@
-"""netCDF's conventions for packing, fill values and bounds, and the arrays in netCDF-3 files."""
+"""The arrays in netCDF files and Zarr stores, which name their dimensions."""
 
-from collections.abc import Callable, Iterator, Mapping
+import base64
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 
 from biortho.io.guessing import entries
-from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.entries import Entry, LazyArray
 from biortho.io.guessing.request import Request
+from biortho.io.snapshots import conventions, formats
 
-_TEXTS = ("units", "long_name", "standard_name", "calendar", "axis", "bounds", "climatology")
-ATTRIBUTES = (*_TEXTS, "scale_factor", "add_offset", "_FillValue", "missing_value")
+_HEADER_BLOCK = 4096  # netCDF reads a header in such blocks, even past the end of a small file.
+
+
+@contextmanager
+def open_netcdf(path: Path, request: Request) -> Iterator[list[Entry]]:
+    with netCDF4.Dataset(path.absolute(), auto_complex=True) as file:
+        yield list(_walk(file))
 
 
 @contextmanager
 def open_classic(path: Path, request: Request) -> Iterator[list[Entry]]:
-    """SciPy maps the file, and can close it only if no view of it is left."""
-    from scipy.io import netcdf_file
-
-    def entry(name: str) -> Entry:
-        variable = file.variables[name]
-        shape, dtype = variable.data.shape, variable.data.dtype.newbyteorder("=")
-        if not entries.holds_numbers(dtype):
-            return Entry(name, kind="text")
-        said = {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
-        blocks = partial(entries.blocks, shape, dtype.itemsize)
-        return decoded(name, shape, dtype, said, variable.dimensions, partial(read, name), blocks)
-
-    def read(name: str, index: tuple[Any, ...]) -> np.ndarray:
-        return np.array(file.variables[name].data[index])
-
-    with path.open("rb") as stream, netcdf_file(stream, mmap=True) as file:
-        yield with_bounds_marked(list(map(entry, file.variables)))
+    """From a mapping, because from a file netCDF reads zeros where the end is cut off."""
+    content = np.memmap(path, mode="r").data
+    try:
+        try:
+            file = netCDF4.Dataset("classic", memory=content)
+        except PermissionError:
+            file = netCDF4.Dataset("classic", memory=content.tobytes() + b"\xff" * _HEADER_BLOCK)
+        with file:
+            yield list(_walk(file))
+    except (PermissionError, RuntimeError) as error:  # netCDF says "Operation not permitted".
+        raise EOFError("it ends before its arrays do") from error
 
 
-def decoded(
-    name: str,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    said: Mapping[str, Any],
-    labels: tuple[str, ...],
-    read: Callable[[tuple[Any, ...]], np.ndarray],
-    blocks: Callable[[], Iterator[tuple[Any, ...]]],
-) -> Entry:
-    """An array that is unpacked as its attributes say, and has NaN for its fill value."""
-    scale, offset = (_numbers(said, key) for key in ("scale_factor", "add_offset"))
-    markers = np.concatenate([_numbers(said, "_FillValue"), _numbers(said, "missing_value")])
-    is_packed = bool(scale.size or offset.size)
+def _walk(group: Any) -> Iterator[Entry]:
+    group.set_auto_maskandscale(False)
+    group.set_auto_chartostring(False)
+    for key, variable in group.variables.items():
+        yield _variable(f"{group.path}/{key}".lstrip("/"), variable)
+    for child in group.groups.values():
+        yield from _walk(child)
 
-    def fill(real: np.ndarray, imaginary: np.ndarray | None) -> None:
-        for index in blocks():
-            block = read(index)
-            if markers.size:
-                block = np.where(np.isin(block, markers.astype(block.dtype)), np.nan, block)
-            if is_packed:
-                block = block * scale.prod() + offset.sum()
-            entries.store(block, real, imaginary, index)
 
-    remark = "The stored numbers were unpacked with their scale_factor and add_offset." if is_packed else ""
-    unpacked = np.result_type(dtype, np.float32, *(part.dtype for part in (scale, offset) if part.size))
-    texts = {key: text(said[key]) for key in _TEXTS if key in said}
-    return Entry(
-        name, shape, unpacked if is_packed else dtype, fill, "", labels, remark=remark, attributes=texts
+def _variable(name: str, variable: Any) -> Entry:
+    dtype, axes = np.dtype(variable.dtype), variable.dimensions
+    if dtype.kind == "U":
+        return entries.texts(name, variable.shape, lambda: variable[...], axes)
+    if dtype.kind == "S":  # The last dimension counts letters.
+        return entries.texts(
+            name, variable.shape[:-1], lambda: list(map(b"".join, np.atleast_2d(variable[...]))), axes[:-1]
+        )
+    if dtype.names and variable.ndim == 1:
+        return entries.records(name, len(variable), dtype, lambda: variable[...])
+    if not entries.holds_numbers(dtype) or isinstance(variable.datatype, netCDF4.VLType):
+        return Entry(name, kind="not an array of numbers")
+    said, chunks = variable.__dict__, variable.chunking()
+    has_default = dtype.kind in "iu" and dtype.itemsize > 1 and "_FillValue" not in said
+    stored = LazyArray(
+        variable.shape, dtype, variable.__getitem__, tuple(chunks) if isinstance(chunks, list) else ()
+    )
+    return conventions.decoded(
+        name, stored, said, axes, netCDF4.default_fillvals[dtype.str[1:]] if has_default else None
     )
 
 
-def with_bounds_marked(found: list[Entry]) -> list[Entry]:
-    """A coordinate names the array of its cells' edges. That array gets the mark instead."""
-    links = ("bounds", "climatology")
-    owners = {
-        entry.attributes[key]: entry.name for entry in found for key in links if key in entry.attributes
-    }
-    marked = []
-    for entry in found:
-        said = {key: value for key, value in entry.attributes.items() if key not in links}
-        owner = owners.get(entry.name.rpartition("/")[2])
-        marked.append(replace(entry, attributes=said if owner is None else {"bounds_of": owner}))
-    return marked
+@contextmanager
+def open_zarr(path: Path, request: Request) -> Iterator[list[Entry]]:
+    zarr = formats.require("zarr", "zarr")
+    root = zarr.open(path.absolute(), mode="r")
+    members = [("", root)] if isinstance(root, zarr.Array) else sorted(root.members(max_depth=None))
+    yield [_zarr_array(name, item) for name, item in members if isinstance(item, zarr.Array)]
 
 
-def text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _numbers(said: Mapping[str, Any], key: str) -> np.ndarray:
-    values = np.ravel(said.get(key, ()))
-    return values if values.dtype.kind in "iuf" else np.empty(0)
+def _zarr_array(name: str, array: Any) -> Entry:
+    said, dtype = dict(array.attrs), array.dtype
+    axes = said.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
+    labels = tuple(axis or "" for axis in axes)
+    if not entries.holds_numbers(dtype):
+        return entries.texts(name, array.shape, lambda: np.array(array[...].tolist()), labels)
+    # xarray keeps its _FillValue as Zarr's fill value in version 2, and encoded in version 3.
+    if "_ARRAY_DIMENSIONS" in said and array.fill_value is not None:
+        said["_FillValue"] = array.fill_value
+    elif dtype.kind == "f" and isinstance(said.get("_FillValue"), str):
+        said["_FillValue"] = np.frombuffer(base64.b64decode(said["_FillValue"]), "<f8")
+    return conventions.decoded(
+        name, LazyArray(array.shape, dtype, array.__getitem__, array.chunks), said, labels
+    )

@@ -4,6 +4,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -15,7 +16,7 @@ from biortho.data.memory import format_size, require_room
 from biortho.data.wording import dimensions, listed, quoted
 from biortho.errors import InputError
 from biortho.io.guessing import entries
-from biortho.io.guessing.entries import Entry
+from biortho.io.guessing.entries import Entry, LazyArray
 from biortho.io.guessing.request import Request
 
 _PICKLED = (
@@ -26,7 +27,9 @@ _PICKLED = (
 
 @contextmanager
 def open_npy(path: Path, request: Request) -> Iterator[list[Entry]]:
-    yield [_entry("", lambda: path.open("rb"), path.stat().st_size, request)]
+    entry = _entry("", lambda: path.open("rb"), path.stat().st_size, request)
+    array = LazyArray(entry.shape, entry.dtype, lambda index: np.array(np.load(path, mmap_mode="r")[index]))
+    yield [entry if entry.column_names else replace(entry, array=array)]
 
 
 @contextmanager
@@ -59,7 +62,7 @@ def _entry(name: str, reopen: Callable[[], IO[bytes]], file_size: int, request: 
         return Entry(name, kind=_PICKLED)
     size = math.prod(shape) * dtype.itemsize
 
-    def load_records() -> np.ndarray:
+    def load() -> np.ndarray:
         with reopen() as stream:
             return npy.read_array(stream, allow_pickle=False)
 
@@ -82,15 +85,17 @@ def _entry(name: str, reopen: Callable[[], IO[bytes]], file_size: int, request: 
             "times on one open file. Save one stacked array, or use np.savez."
         )
     if dtype.names and len(shape) == 1:
-        return entries.records(name, shape[0], dtype, load_records)
+        return entries.records(name, shape[0], dtype, load)
+    if dtype.kind in "SU":
+        return entries.texts(name, shape, load)
     if not entries.holds_numbers(dtype):
-        return Entry(name, kind="text" if dtype.kind in "SU" else f"values of type {dtype}")
+        return Entry(name, kind=f"values of type {dtype}")
     return Entry(name, shape, dtype, fill)
 
 
 def _foreign_archive(members: list[str]) -> str:
-    if "xl/workbook.xml" in members or "content.xml" in members:
-        return "This is a spreadsheet. Save the sheet as CSV."
+    if "content.xml" in members or "xl/workbook.bin" in members:
+        return "This is a spreadsheet. Save the sheet as CSV or .xlsx."
     if any(member.endswith("data.pkl") for member in members):
         return "This is a PyTorch pickle, which is never loaded. Use np.save(file, tensor.numpy())."
     if not members:

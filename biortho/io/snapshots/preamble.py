@@ -44,7 +44,7 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
     start = _first_data_row(rows, width, numeric)
     header = None if request.header is False else find_header(rows[:start], rows[start], width, delimiter)
     is_open = header is None or header.row.line.is_comment
-    if is_open and (is_numeric_header(rows[start:]) if request.header is None else request.header):
+    if is_open and (_is_header(rows[start:], request) if request.header is None else request.header):
         header = Header(rows[start], trimmed(rows[start].cells))
         request.note(f"Took line {header.row.line.number} as a header; if it holds data, use --header no.")
         start += 1
@@ -57,6 +57,8 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         texts = listed((quoted(text, 40) for text in skipped), most=4)
         request.note(f"Skipped {counted(len(skipped), 'line')} above the numbers: {texts}.")
     width = max(width, len(header.names)) if header else width
+    if request.keep_gaps and not header and width < (request.state_size or 0) <= len(body[0].cells):
+        width = request.state_size or 0  # The last sensors failed.
     titles = (*header.names, *[""] * (width - len(header.names))) if header else None
     starts_with_time = any(_TIME_FIRST.fullmatch(row.line.text) for row in above[-2:])
     titles = ("Time", *titles[1:]) if titles and starts_with_time and titles[0] == "Probe" else titles
@@ -74,6 +76,13 @@ def find_layout(sample: list[Line], delimiter: str, request: Request) -> Layout:
         starts_with_time,
         header.row.line.number if header else 0,
     )
+
+
+def _is_header(rows: list[Row], request: Request) -> bool:
+    """Numbers name the columns if they are the names that the caller expects, or by their look."""
+    first = [cell for cell in trimmed(rows[0].cells) if is_number(cell)]
+    is_expected = len(set(first)) == len(first) > 1 and set(first) <= set(request.keep_columns)
+    return is_expected or is_numeric_header(rows)
 
 
 def _cut_remarks(rows: list[Row]) -> None:

@@ -1,9 +1,10 @@
 """`read_snapshots`: from a path to `Snapshots`, or to one error that names the cause."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from biortho.data.layout import StateLayout
 from biortho.data.memory import memory_limit
@@ -46,8 +47,9 @@ def read_snapshots(
     layout: StateLayout | None = None,
     keep_gaps: bool = False,
     keep_columns: Sequence[str] = (),
+    sheet: str | None = None,
 ) -> Snapshots:
-    """Read the snapshots in a NumPy, MATLAB, HDF5, netCDF, VTK or text file, or in a series of them.
+    """Read the snapshots in a file of arrays, a mesh or a table, or in a series of such files.
 
     Options are needed only where the file is ambiguous, and then the error names them: `--time-axis` in
     a message is `time_axis` here. Axes count from 0, and a table's columns from 1.
@@ -75,6 +77,8 @@ def read_snapshots(
             so that `values` is what the model takes.
         keep_gaps: give NaN for a missing value, such as a failed sensor's, and mask or refuse nothing.
         keep_columns: names of columns that stay in `values` even if they are the parameters of a sweep.
+            Arrays of these names are not taken for the snapshots.
+        sheet: the sheet to read in an Excel workbook.
 
     Returns:
         The states (samples, n) as `values`, with their times and layout, and notes on what was assumed.
@@ -104,6 +108,7 @@ def read_snapshots(
         layout=layout,
         keep_gaps=keep_gaps,
         keep_columns=options.as_names(keep_columns),
+        sheet=sheet,
     )
     file = Path(os.path.expanduser(path))
     with naming(file):
@@ -112,8 +117,8 @@ def read_snapshots(
         return replace(snapshots, notes=(_summary(snapshots, file), *request.notes)).matched(layout)
 
 
-def _read_file(file: Path, request: Request) -> Fields:
-    with contents(file, request) as (found, form):
+def _read_file(file: Path, request: Request, parts: Sequence[Callable[[], Any]] = ()) -> Fields:
+    with contents(file, request, parts) as (found, form):
         if isinstance(found, Table):
             return read_table(found, request, request.variables)
         if form.mesh is not None:

@@ -6,7 +6,9 @@ import math
 import os
 import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from biortho.data import dates, matching
+from biortho.data import matching
 from biortho.data.memory import require_room
 from biortho.data.snapshots import Form
 from biortho.data.wording import counted, dimensions, listed, quoted
@@ -22,41 +24,70 @@ from biortho.errors import InputError
 from biortho.io.guessing import names, timing
 from biortho.io.guessing.fields import Fields
 from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
-from biortho.io.snapshots import formats
+from biortho.io.snapshots import formats, vtk_files
 from biortho.io.snapshots.contents import naming
 
 _INDEXES = (".pvd", ".series")
-_NO_DATA = {".png", ".jpg", ".svg", ".pdf", ".log", ".json", ".xmf", ".xdmf", ".py", ".m", ".md", ".vtm"}
-_DECIMAL, _WHOLE = r"\d+(?:[.p]\d+)?(?:[eE][-+]\d+)?", r"\d+"
+_WITH_STEPS = (".xdmf", ".xmf", ".vtkhdf")
+_WITH_PIECES = re.compile(r"\.(pvt[uirsp]|vtm|vtpc|vtpd)")
+_NO_DATA = {".png", ".jpg", ".svg", ".pdf", ".log", ".json", ".xmf", ".xdmf", ".py", ".m", ".md"}
+_NAMED_FILE = re.compile(r"""\b(?:Source|file|href)=["']([^"']+)|>\s*([^<>]+?):/""")
 
 
 class _Member(NamedTuple):
-    """`run` tells trajectories apart. It is None if the name says nothing of them."""
+    """`run` tells trajectories apart, or is None.
+
+    `parts` read a mesh that is spread over several files, its `pieces`, or is one of several in a file.
+    """
 
     path: Path
     time: float | None = None
     run: object = None
     is_step: bool = True
+    pieces: tuple[Path, ...] = ()
+    parts: tuple[Callable[[], Any], ...] = ()
 
 
 def is_series(path: Path) -> bool:
-    is_pattern = not path.exists() and re.search(r"[*?\[]", str(path)) is not None
-    return is_pattern or path.is_dir() or (path.suffix.lower() in _INDEXES and path.is_file())
+    if path.is_dir():
+        return not formats.is_zarr(path)
+    if path.exists():
+        return path.suffix.lower() in _INDEXES + _WITH_STEPS
+    return re.search(r"[*?\[]", str(path)) is not None
 
 
-def read_series(path: Path, request: Request, read: Callable[[Path, Request], Fields]) -> Fields:
+def source_files(path: Path) -> list[Path]:
+    """The files that hold what is read from `path`, with the pieces and arrays that they name."""
+    if path.is_dir() and formats.is_zarr(path):
+        return sorted(filter(Path.is_file, path.rglob("*")))
+    named: list[Path] = []
+    if path.is_file() and (path.suffix.lower() in (".xdmf", ".xmf") or _WITH_PIECES.fullmatch(path.suffix)):
+        found = _NAMED_FILE.findall(path.read_text(errors="replace"))
+        named = [path.parent / (piece or store) for piece, store in found]
+    elif is_series(path):
+        named = [file for member in _members(path, Request()) for file in member.pieces or [member.path]]
+    own = [path] if path.is_file() else sorted(path.glob("*.pvd")) if path.is_dir() else []
+    return own + [file for each in dict.fromkeys(named) if each != path for file in source_files(each)]
+
+
+def read_series(path: Path, request: Request, read: Callable[..., Fields]) -> Fields:
     """Read the files one by one into one array, in the layout of the first."""
-    members = _members(path, request)
+    members = [
+        step for member in _members(path, request) for step in _steps(member, member.path != path, request)
+    ]
     root = os.path.commonpath([member.path.absolute().parent for member in members])
     labels = [os.path.relpath(member.path, root) for member in members]
 
     before = list(request.notes)
 
     def one(number: int) -> Fields:
-        notes = [] if number else request.notes
-        return read(members[number].path, replace(request, is_step=members[number].is_step, notes=notes))
+        member, notes = members[number], [] if number else request.notes
+        return read(
+            member.path, replace(request, is_step=member.is_step, in_series=True, notes=notes), member.parts
+        )
 
-    with naming(labels[0]):
+    is_one_file = members[0].path == path
+    with nullcontext() if is_one_file else naming(labels[0]):
         first = one(0)
         is_vector = first.values.shape[2] == 1 and first.times is None and request.time_axis is None
         if len(first.values) == 1 or is_vector:  # Whatever its name says, it is no trajectory.
@@ -68,7 +99,7 @@ def read_series(path: Path, request: Request, read: Callable[[Path, Request], Fi
             first = one(0)
     values, count, lengths, times = first.values[:0], 0, [], []
     for number, member in enumerate(members):
-        with naming(labels[number]):
+        with naming(f"step {number + 1}" if is_one_file else labels[number]):
             piece = one(number) if number else first
             block = piece.values[:, :, _places(piece, first, request)]
             times.append(_times(piece, first.form, member.time))
@@ -86,13 +117,20 @@ def read_series(path: Path, request: Request, read: Callable[[Path, Request], Fi
 
     known = [vector for vector in times if vector is not None]
     clock = np.concatenate(known) if len(known) == len(members) else None
+    indexed = [member.time for member in members]
+    if clock is not None and not np.ptp(clock) and None not in indexed and count == len(members):
+        clock = np.array(indexed)  # The files' own time was never updated.
     each = "one snapshot; if each is a trajectory, give its --time-axis"
     if count > len(members):
         each = "a stretch of time" if clock is not None else "a trajectory"
         each += f"; if each is one snapshot, use --time-axis {EACH_ARRAY}"
-    request.note(f"Took each of {counted(len(members), 'file')}, {labels[0]} to {labels[-1]}, as {each}.")
+    if not is_one_file:
+        request.note(f"Took each of {counted(len(members), 'file')}, {labels[0]} to {labels[-1]}, as {each}.")
     joined = _lengths(members, lengths, clock, request)
-    return replace(first, values=values[:count], lengths=joined, times=clock, explain=explain)
+    runs = tuple(dict.fromkeys(member.run for member in members if isinstance(member.run, str)))
+    own = first.form.trajectory_labels * (len(members) == 1)
+    form = replace(first.form, trajectory_labels=runs or own)
+    return replace(first, values=values[:count], lengths=joined, times=clock, form=form, explain=explain)
 
 
 def _places(piece: Fields, first: Fields, request: Request) -> np.ndarray | slice:
@@ -116,24 +154,25 @@ def _places(piece: Fields, first: Fields, request: Request) -> np.ndarray | slic
         return matching.places(ours, theirs)
 
 
-def _same_cells(ours: Any, theirs: Any) -> bool:
-    if ours is None or theirs is None or len(ours.cells) != len(theirs.cells):
+def _same_cells(ours: vtk_files.Mesh | None, theirs: vtk_files.Mesh | None) -> bool:
+    """Particles have a cell each, which says nothing of their order."""
+    if ours is None or theirs is None or len(ours.connectivity) <= ours.grid.GetNumberOfCells():
         return False
-    pairs = zip(ours.cells, theirs.cells, strict=True)
-    return bool(ours.cells) and all(a.type != "vertex" and np.array_equal(a.data, b.data) for a, b in pairs)
+    return np.array_equal(ours.connectivity, theirs.connectivity)
 
 
 def _times(piece: Fields, first: Form, given: float | None) -> np.ndarray | None:
-    """In the units of the first file, for each may count from a date of its own."""
+    """On the clock of the first file, for each may count from a date of its own."""
     if piece.times is None:
         return np.array([given]) if given is not None and len(piece.values) == 1 else None
-    units = [first.time_units, piece.form.time_units]
-    if units[0] == units[1]:
-        return piece.times
-    ours, theirs = map(dates.since, units)
-    if ours is None or theirs is None:
-        raise InputError(f"Its times are in {quoted(units[1])}, and the first file's in {quoted(units[0])}.")
-    return (piece.times * theirs[0] + (theirs[1] - ours[1]).total_seconds()) / ours[0]
+    ours, theirs = first.clock, piece.form.clock
+    said = [
+        form.attributes.get(form.time_name, {}).get("units", form.clock.units) for form in (first, piece.form)
+    ]
+    are_known = ours.origin and theirs.origin if " since " in "".join(said) else ours.unit and theirs.unit
+    if said[0] != said[1] and not are_known:
+        raise InputError(f"Its times are in {quoted(said[1])}, and the first file's in {quoted(said[0])}.")
+    return ours.convert(piece.times, theirs)
 
 
 def _with_room(values: np.ndarray, count: int, block: np.ndarray, files: int, request: Request) -> np.ndarray:
@@ -170,12 +209,15 @@ def _members(path: Path, request: Request) -> list[_Member]:
     indexes = [file for file in visible if file.suffix.lower() in _INDEXES]
     if len(indexes) == 1:
         return _indexed(indexes[0])
-    files = [file for file in visible if file.is_file() and file.suffix.lower() not in _NO_DATA]
-    files = [file for file in files if file.suffix == ".pvtu"] or files  # They name their pieces.
+    readable = [file for file in visible if file.is_file() or formats.is_zarr(file)]
+    files = [file for file in readable if file.suffix.lower() not in _NO_DATA] or readable * (
+        not path.is_dir()
+    )
+    files = [file for file in files if _WITH_PIECES.fullmatch(file.suffix)] or files
     families: dict[str, list[Path]] = {}
     for file in files:
         own = str(file.relative_to(path) if path.is_dir() else file).removesuffix(_ending(file))
-        pattern = re.sub(_DECIMAL, "*", own) + _ending(file)
+        pattern = names.family(own) + _ending(file)
         families.setdefault(str(path / pattern) if path.is_dir() else pattern, []).append(file)
     series = [family for family in families.values() if len(family) > 1]
     if len(series) > 1:
@@ -187,6 +229,8 @@ def _members(path: Path, request: Request) -> list[_Member]:
         if others := [quoted(family[0].name) for family in families.values() if len(family) == 1]:
             request.note(f"Left out {listed(others, most=5)}: the names are not those of the series.")
         return _numbered(series[0], request)
+    if len(meshes := [file for file in visible if file.suffix.lower() in _WITH_STEPS]) == 1 and path.is_dir():
+        return [_Member(meshes[0])]
     if path.is_dir():
         held = (
             f"It holds {listed((quoted(file.name) for file in visible), most=8)}"
@@ -209,8 +253,9 @@ def _ending(file: Path) -> str:
 
 def _numbered(files: list[Path], request: Request) -> list[_Member]:
     """In natural order. The word before a number says whether it counts runs, steps or time."""
-    for pattern in (_DECIMAL, _WHOLE):  # ParaView's u0.1.csv comes before its u0.10.csv.
-        keys = [tuple(float(n.replace("p", ".")) for n in re.findall(pattern, str(file))) for file in files]
+    texts = names.with_points(list(map(str, files)))
+    for pattern in (names.NUMBER, r"\d+"):  # ParaView's u0.1.csv comes before its u0.10.csv.
+        keys = [tuple(float(n.replace("p", ".")) for n in re.findall(pattern, text)) for text in texts]
         if len(set(keys)) == len(files) and len(set(map(len, keys))) == 1:
             break
     else:
@@ -218,7 +263,7 @@ def _numbered(files: list[Path], request: Request) -> list[_Member]:
         raise InputError(f"The numbers in the names do not give one order: {listed(twins, most=4)}.")
     order = sorted(range(len(files)), key=keys.__getitem__)
     files, numbers = [files[i] for i in order], np.array(keys)[order]
-    words = re.split(pattern, str(files[0]))
+    words = re.split(pattern, texts[order[0]])
     varying = np.flatnonzero(np.ptp(numbers, axis=0)).tolist()
     runs = [i for i in varying if names.numbers_runs(re.split(r"[/\\]", words[i])[-1] + "0")]
     steps = [i for i in varying if i not in runs]
@@ -247,22 +292,44 @@ def _numbered(files: list[Path], request: Request) -> list[_Member]:
 
 
 def _indexed(index: Path) -> list[_Member]:
-    """The files that ParaView's .pvd or .series lists, in the order of their times."""
+    """The steps that ParaView's .pvd or .series lists, in the order of their times."""
+    if index.suffix.lower() not in _INDEXES:
+        return [_Member(index)]
+    steps: dict[float, _Member] = {}
+    pieces: dict[float, dict[object, Path]] = {}
     with formats.damage_as(index.suffix):
         if index.suffix.lower() == ".pvd":
-            items = [
-                (item.attrib["file"], item.get("timestep"))
-                for item in ElementTree.parse(index).iter("DataSet")
-            ]
+            items = [item.attrib for item in ElementTree.parse(index).iter("DataSet")]
         else:
-            items = [(item["name"], item.get("time")) for item in json.loads(index.read_bytes())["files"]]
-        members = [
-            _Member(index.parent / name.replace("\\", "/"), None if time is None else float(time))
-            for name, time in items
-        ]
-    times = [member.time for member in members if member.time is not None]
-    if not members or len(set(times)) < len(times):
-        raise InputError(
-            "It must list one file for each time. Merge a mesh's parts, or choose one by a pattern."
-        )
-    return sorted(members, key=lambda member: member.time or 0.0) if len(times) == len(members) else members
+            files = json.loads(index.read_bytes())["files"]
+            items = [{"file": item["name"], "timestep": item.get("time")} for item in files]
+        for number, item in enumerate(items):
+            file = index.parent / item["file"].replace("\\", "/")
+            time = None if item.get("timestep") is None else float(item["timestep"])
+            key, part = number if time is None else time, tuple(map(item.get, ("part", "group", "name")))
+            steps.setdefault(key, _Member(file, time, item.get("run")))
+            if pieces.setdefault(key, {}).setdefault(part, file) != file:
+                raise InputError(
+                    f"It lists two files for one part at time {time:g}. Remove one, or use a pattern."
+                )
+    if not steps:
+        raise InputError("It lists no file.")
+    return [steps[key]._replace(pieces=tuple(pieces[key].values())) for key in sorted(steps)]
+
+
+def _steps(member: _Member, is_one_of_many: bool, request: Request) -> list[_Member]:
+    """The member with its `parts`, and once for each time that its file holds."""
+
+    def read(file: Path) -> Any:
+        with naming(file.name):
+            return vtk_files.steps(file, request)[0][1]()
+
+    if len(member.pieces) > 1:
+        return [member._replace(parts=tuple(partial(read, file) for file in member.pieces))]
+    if member.path.suffix.lower() not in _WITH_STEPS:
+        return [member]
+    with naming(member.path.name) if is_one_of_many else nullcontext():
+        found = vtk_files.steps(member.path, request)
+    return [
+        member._replace(time=member.time if time is None else time, parts=(read,)) for time, read in found
+    ]

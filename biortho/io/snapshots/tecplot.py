@@ -9,6 +9,7 @@ import numpy as np
 
 from biortho.data.memory import require_room
 from biortho.data.snapshots import Form
+from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
 from biortho.io.guessing import cells
 from biortho.io.guessing.request import Request
@@ -19,7 +20,9 @@ from biortho.io.snapshots.text_lines import Line
 _RECORD = re.compile(r"\s*(?:\"|(?!nan|inf)[a-z])", re.IGNORECASE)
 _ZONE = re.compile(r"\s*zone\b", re.IGNORECASE)
 _VARIABLES = re.compile(r"\bvariables\s*=(.*?)(?:\b(?:title|filetype)\s*=|\b\w*auxdata\b|$)", re.IGNORECASE)
-_SETTING = re.compile(r"(\w+)\s*=\s*(\"[^\"]*\"|\([^)]*\)|[^\s,]+)")
+_SETTING = re.compile(r"(\w+)\s*=\s*(\"[^\"]*\"|\([^)]*\)|\[[^\]]*\]|[^\s,]+)")
+_AUXILIARY = re.compile(r"\b\w*auxdata\s[^=]*=\s*(\"[^\"]*\"|\S+)", re.IGNORECASE)
+_ZONE_IN_TITLE = re.compile(r"(?i)((?:[^\"]|\"[^\"]*\")*?[\s,\"])(zone\b.*)")  # As Insight writes PIV frames.
 
 
 @dataclass
@@ -31,12 +34,25 @@ class _Zone:
 
     @property
     def settings(self) -> dict[str, str]:
-        return {key.upper(): value.strip('"') for key, value in _SETTING.findall(self.header)}
+        return {
+            key.upper(): value.strip('"') for key, value in _SETTING.findall(_AUXILIARY.sub("", self.header))
+        }
 
 
 def has_zones(sample: list[Line]) -> bool:
+    sample = list(_records(sample))
     starts = [number for number, line in enumerate(sample) if _ZONE.match(line.text)]
     return bool(starts) and any(_VARIABLES.search(line.text) for line in sample[: starts[0]])
+
+
+def _records(lines: Iterable[Line]) -> Iterator[Line]:
+    for line in lines:
+        match = (
+            _VARIABLES.search(line.text) and _ZONE_IN_TITLE.fullmatch(line.text) if "=" in line.text else None
+        )
+        yield from (
+            (Line(line.number, text) for text in match.groups()) if match and "=" in match[2] else [line]
+        )
 
 
 def read_zones(lines: Iterable[Line], request: Request) -> Table:
@@ -46,8 +62,11 @@ def read_zones(lines: Iterable[Line], request: Request) -> Table:
     titles = tuple(a or b for a, b in re.findall(r'"([^"]*)"|([^\s,"]+)', declared[1] if declared else ""))
     blocks: list[np.ndarray] = []
     for zone in zones:
-        blocks.append(_points(zone, len(titles), blocks))
+        blocks.append(_points(zone, titles, blocks))
     times, counts = [_time(zone) for zone in zones], list(map(len, blocks))
+    is_field = (
+        len(zones) > 1 or request.is_step or (request.in_series and int(zones[0].settings.get("J", 1)) > 1)
+    )
     steps = np.repeat(times if np.isfinite(times).all() else np.arange(float(len(zones))), counts)
     return Table(
         np.concatenate(blocks),
@@ -56,16 +75,16 @@ def read_zones(lines: Iterable[Line], request: Request) -> Table:
         ).tolist(),
         range(1, len(titles) + 1),
         titles,
-        steps=steps if len(zones) > 1 or request.is_step else None,
+        steps=steps if is_field else None,
         steps_are_times=bool(np.isfinite(times).all()),
-        form=Form(formats.TEXT, delimiter=" ", zone=_grid(zones[0]) * (len(zones) > 1 or request.is_step)),
+        form=Form(formats.TEXT, delimiter=" ", zone=_grid(zones[0]) * is_field),
     )
 
 
 def _zones(lines: Iterable[Line], request: Request) -> Iterator[_Zone]:
     """First what stands above the zones, and then each."""
     zone, size = _Zone(), 0
-    for line in lines:
+    for line in _records(lines):
         if _ZONE.match(line.text):
             yield zone
             size += 16 * len(zone.numbers)
@@ -91,19 +110,18 @@ def _repeated(word: str) -> list[float]:
     return [float(number.lower().replace("d", "e"))] * int(count or 1)
 
 
-def _points(zone: _Zone, width: int, earlier: list[np.ndarray]) -> np.ndarray:
-    """(points, variables). A list of elements may follow them."""
-    settings = zone.settings
+def _points(zone: _Zone, titles: tuple[str, ...], earlier: list[np.ndarray]) -> np.ndarray:
+    """(points, variables), with NaN for those that are passive. A list of elements may follow them."""
+    settings, width = zone.settings, len(titles)
+    places = re.findall(r"(\[[^\]]*\])\s*=\s*CELLCENTERED", settings.get("VARLOCATION", ""), re.IGNORECASE)
     if "CELLCENTERED" in settings.get("VARLOCATION", "").upper():
-        raise InputError(
-            f"The zone above line {zone.line} has cell-centred values. Export them at the nodes."
-        )
-    shared: dict[int, int] = {}
+        which = listed(quoted(titles[column]) for column in _listed(" ".join(places))) or "values"
+        raise InputError(f"The zone above line {zone.line} has cell-centred {which}. Export at the nodes.")
+    shared = dict.fromkeys(_listed(settings.get("D", "")), -1)
     for ranges, source in re.findall(r"\[([^\]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", "")):
-        for low, high in re.findall(r"(\d+)(?:-(\d+))?", ranges):
-            shared |= dict.fromkeys(range(int(low) - 1, int(high or low)), int(source or 0) - 1)
-    shared |= {int(number) - 1: -1 for number in re.findall(r"\d+", settings.get("D", ""))}
-    own, numbers = [column for column in range(width) if column not in shared], np.array(zone.numbers)
+        shared |= dict.fromkeys(_listed(ranges), int(source or 0) - 1)
+    absent = {*shared, *_listed(settings.get("PASSIVEVARLIST", ""))}
+    own, numbers = [column for column in range(width) if column not in absent], np.array(zone.numbers)
     nodes = settings.get("N") or settings.get("NODES")
     count = int(nodes) if nodes else int(np.prod([int(settings.get(axis, 1)) for axis in "IJK"]))
     if not nodes and "I" not in settings:
@@ -115,11 +133,17 @@ def _points(zone: _Zone, width: int, earlier: list[np.ndarray]) -> np.ndarray:
         )
     packing = (settings.get("DATAPACKING") or settings.get("F") or "").upper()
     by_point = "POINT" in packing or (not packing and zone.first_width == len(own))
-    block = np.empty((count, width))
+    block = np.full((count, width), np.nan)
     block[:, own] = numbers[: count * len(own)].reshape((count, -1), order="C" if by_point else "F")
     for column, source in shared.items():
         block[:, column] = earlier[source][:, column]
     return block
+
+
+def _listed(text: str) -> list[int]:
+    """The columns that "[1, 3-5]" names."""
+    ranges = re.findall(r"(\d+)(?:\s*-\s*(\d+))?", text)
+    return [column for low, high in ranges for column in range(int(low) - 1, int(high or low))]
 
 
 def _grid(zone: _Zone) -> str:

@@ -28,7 +28,7 @@ _FEWEST_COMPARED, _MOST_COMPARED, _EXACT_DIGITS = 6, 40, range(15, 19)
 _ENDING = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 
 
-def read_text(path: Path, request: Request) -> Table:
+def read_text(path: Path | bytes, request: Request) -> Table:
     file = TextFile(path, request)
     sample = _sample(file)
     if tecplot.has_zones(sample):
@@ -52,6 +52,8 @@ def read_text(path: Path, request: Request) -> Table:
             last_lines.append(line)
         elif line.is_comment:
             body.note_heading(line)
+        elif line.number > layout.header_line and body.is_empty(line):
+            body.add(line)
     if file.ends_mid_line:
         _require_whole_ending(list(last_lines))
     return body.finish(request)
@@ -91,6 +93,8 @@ class _Body:
         self._flaws: dict[tuple[int, int], str] = {}
         self._flawed_columns: set[int] = set()
         self._skipped: dict[str, list[int]] = {}
+        self._blanks: list[int] = []
+        self._last_line = 0
         self._first_spaced: str | None = None
         self._header_is_heading = False
         self._headings: dict[bool, dict[int, float]] = {True: {}, False: {}}  # Times, then steps, by row.
@@ -99,12 +103,17 @@ class _Body:
         if line.is_comment:
             if not self.note_heading(line):
                 self._skipped.setdefault("comment", []).append(line.number)
-        elif not line.text.strip(f' \t"{self._style.delimiter}'):
+        elif self.is_empty(line):
+            self._blanks.append(len(self._lines))
             self._skipped.setdefault("empty row", []).append(line.number)
         elif line.text.strip() in self._layout.headings:
             self._skipped.setdefault("repeated heading", []).append(line.number)
         else:
             self._add_row(line)
+        self._last_line = line.number
+
+    def is_empty(self, line: Line) -> bool:
+        return not line.text.strip(f' \t"{self._style.delimiter}')
 
     def note_heading(self, line: Line) -> bool:
         if heading := line.heading():
@@ -122,6 +131,8 @@ class _Body:
 
     def finish(self, request: Request) -> Table:
         for kind, numbers in self._skipped.items():
+            if request.keep_gaps and kind in ("empty row", "gap"):
+                continue
             where = f"{'line' if len(numbers) == 1 else 'lines'} {listed(map(str, numbers), most=4)}"
             request.note(f"Skipped {counted(len(numbers), kind)} among the numbers ({where}).")
         if self._first_spaced:
@@ -144,6 +155,7 @@ class _Body:
             None if steps is not None and self._header_is_heading else self._layout.names,
             labels,
             self._flaws | {(0, column): "" for column in self._labels if column not in labels},
+            blanks=self._blanks,
             steps=steps,
             steps_are_times=steps_are_times,
             starts_with_time=self._layout.starts_with_time,
@@ -152,9 +164,10 @@ class _Body:
 
     def _add_row(self, line: Line) -> None:
         cells = self._cells(line)
-        if len(cells) == 1 and self._lines and line.number > self._lines[-1] + 1:
+        if len(cells) == 1 and self._lines and line.number > self._last_line + 1:
             # In a single column, a blank line may be a missing value.
-            self._skipped.setdefault("gap", []).append(self._lines[-1] + 1)
+            self._skipped.setdefault("gap", []).append(self._last_line + 1)
+            self._blanks += [len(self._lines)] * (line.number - self._last_line - 1)
         for column, texts in self._labels.items():
             texts.append(cells[column].strip())
             cells[column] = "nan"

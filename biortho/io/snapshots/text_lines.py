@@ -56,16 +56,19 @@ class Line(NamedTuple):
 class TextFile:
     """Yields the lines that are not blank, from the start, each time it is iterated."""
 
-    def __init__(self, path: Path, request: Request) -> None:
+    def __init__(self, path: Path | bytes, request: Request) -> None:
         self._path, self._request = path, request
         self.ends_mid_line = False  # Known once the last line has been read.
-        with path.open("rb") as file:
+        self._is_packed = False
+        with self._open() as file:
             self._is_packed = file.read(2) == b"\x1f\x8b"
         with self._open() as file:
             self._encoding = request.encoding or _encoding(file.read(4096))
 
     @property
     def most_cells(self) -> float:
+        if isinstance(self._path, bytes):
+            return len(self._path)
         return float("inf") if self._is_packed else self._path.stat().st_size
 
     def __iter__(self) -> Iterator[Line]:
@@ -75,7 +78,7 @@ class TextFile:
                 text = _closed(Line(number, text), lines)
             if (whole := _QUOTED_ROW.fullmatch(text)) and not is_number(whole[1]):
                 text = whole[1]
-            if text and not text.isspace():
+            if text and (not text.isspace() or ("\t" in text and self._request.keep_gaps)):
                 yield Line(number, text)
 
     def _physical_lines(self) -> Iterator[tuple[int, str]]:
@@ -101,6 +104,8 @@ class TextFile:
         return _INVISIBLE.sub("", text)
 
     def _open(self) -> IO[bytes]:
+        if isinstance(self._path, bytes):
+            return io.BytesIO(self._path)
         return cast(IO[bytes], gzip.open(self._path)) if self._is_packed else self._path.open("rb")
 
 

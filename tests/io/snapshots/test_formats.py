@@ -1,7 +1,6 @@
 """Each binary format, against the library that writes it."""
 
 import pickle
-import zipfile
 
 import h5py
 import numpy as np
@@ -230,12 +229,6 @@ def test_the_content_decides_the_format(tmp_path, npy_file, text_file, states):
 )
 def test_a_foreign_file_is_named(content, told, text_file, refusal):
     assert told in refusal(text_file(content, "data.mat")).partition("data.mat: ")[2]
-
-
-def test_a_spreadsheet_is_named(tmp_path, refusal):
-    with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    assert "Save the sheet as CSV" in refusal(tmp_path / "book.xlsx")
 
 
 def test_arrays_appended_to_one_npy_are_not_lost(tmp_path, states, refusal):

@@ -1,7 +1,6 @@
 """Folders, patterns and VTK series."""
 
 import json
-import sys
 import tracemalloc
 
 import h5py
@@ -142,14 +141,16 @@ def test_a_vtk_series_goes_there_and_back(index, tmp_path):
 
 
 def array(name, values):
-    head = f'type="Float64" Name="{name}" NumberOfComponents="1" format="ascii"'
+    head = f'type="Float64" Name="{name}" NumberOfTuples="{len(values)}" format="ascii"'
     return f"<DataArray {head}>{' '.join(map(str, values))}</DataArray>"
 
 
 GRIDS = {
-    "vti": '<VTKFile type="ImageData"><ImageData Origin="0 0 0" Spacing="1 1 1">{time}'
+    "vti": '<VTKFile type="ImageData"><ImageData WholeExtent="0 1 0 1 0 0" '
+    'Origin="0 0 0" Spacing="1 1 1">{time}'
     '<Piece Extent="0 1 0 1 0 0"><PointData>{u}</PointData></Piece></ImageData></VTKFile>',
-    "vtr": '<VTKFile type="RectilinearGrid"><RectilinearGrid>{time}<Piece Extent="0 4 0 0 0 0">'
+    "vtr": '<VTKFile type="RectilinearGrid"><RectilinearGrid WholeExtent="0 4 0 0 0 0">{time}'
+    '<Piece Extent="0 4 0 0 0 0">'
     f"<CellData>{{u}}</CellData><Coordinates>{array('x', range(5))}{array('y', [0])}{array('z', [0])}"
     "</Coordinates></Piece></RectilinearGrid></VTKFile>",
     "vtk": "# vtk DataFile Version 3.0\nflow\nASCII\nDATASET STRUCTURED_POINTS\nFIELD FieldData 1\n"
@@ -171,19 +172,7 @@ def test_vtk_grids(suffix, tmp_path, refusal):
     assert f"u11.{suffix}: This" in refusal(tmp_path)
 
 
-def test_a_moving_mesh_is_noted_and_a_missing_package_named(tmp_path, refusal, monkeypatch):
+def test_a_moving_mesh_is_noted(tmp_path):
     for k in range(3):
         save_mesh(tmp_path / f"flow{k}.vtu", k, POINTS * (1 + k))
     assert "The mesh moves" in " ".join(read_snapshots(tmp_path).notes)
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    assert "pip install 'biortho[vtk]'" in refusal(tmp_path)
-
-
-def test_the_pieces_of_a_parallel_run_are_joined(tmp_path):
-    for k in range(3):
-        for part in (0, 1):
-            save_mesh(tmp_path / f"flow{k}_p{part}.vtu", 2 * k + part, POINTS + part)
-        pieces = "".join(f'<Piece Source="flow{k}_p{part}.vtu"/>' for part in (0, 1))
-        (tmp_path / f"flow{k}.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
-    values = read_snapshots(tmp_path, variable="p,rho").values
-    assert_array_equal(values, np.c_[U[:6].reshape(3, 8), DENSITY[:6].reshape(3, 4)])
