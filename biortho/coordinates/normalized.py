@@ -10,6 +10,7 @@ from biortho.data.weights import Weights
 
 _TILE = 1024
 _BLOCK_ENTRIES = 2**21
+_MODEL_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,11 @@ def blocks(length: int, size: int) -> Iterator[slice]:
 def row_blocks(count: int, row_size: int) -> Iterator[slice]:
     """Blocks of whole rows, small enough that a few copies of one do not matter."""
     return blocks(count, max(1, _BLOCK_ENTRIES // row_size))
+
+
+def model_blocks(count: int, row_size: int) -> Iterator[slice]:
+    """Blocks of states for a model. Each passes all its weights through the processor, so few are slow."""
+    return blocks(count, max(1, _BLOCK_ENTRIES // row_size, min(_MODEL_ROWS, 4 * _BLOCK_ENTRIES // row_size)))
 
 
 def mean_and_deviation(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

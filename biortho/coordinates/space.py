@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from biortho.coordinates import streaming
-from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.normalized import model_blocks, row_blocks
 from biortho.coordinates.pod import Modes, leading_modes, streamed_modes
 from biortho.coordinates.scaling import Scaling
 from biortho.data.lazy import LazyMatrix, Matrix
@@ -78,10 +78,14 @@ class Coordinates:
     def lift(self, c: np.ndarray) -> np.ndarray:
         """The states (samples, n) with the coordinates c (samples, k)."""
         states = np.empty((len(c), len(self.basis)))
-        for rows in row_blocks(*states.shape):
+        for rows in model_blocks(*states.shape):
             np.multiply(c[rows].astype(self.basis.dtype) @ self.basis.T, self.scaling.unit, out=states[rows])
             states[rows] += self.scaling.center
         return states
+
+    def lifted_lazily(self, c: np.ndarray) -> LazyMatrix:
+        """The same, made only as their rows are read."""
+        return LazyMatrix.computed(lambda rows: self.lift(c[rows]), (len(c), len(self.basis)), np.float64)
 
     def distances(self, data: Matrix, c: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Each variable's part (samples, variables) in the squared distance of `data[rows]` from `lift(c)`.
@@ -107,6 +111,23 @@ class Coordinates:
             by_snapshot.append(squares.sum(1))
             by_entry += squares.sum(0)
         return np.concatenate(by_snapshot), by_entry
+
+    def variances(self, moments: np.ndarray) -> np.ndarray:
+        """Each scaled entry's mean square (n,), for coordinates with these second moments (k, k)."""
+        parts = (self.basis[rows] for rows in row_blocks(*self.basis.shape))
+        return np.concatenate([((part @ moments) * part).sum(1) for part in parts])
+
+    def variances_outside(self, count: int) -> np.ndarray:
+        """About what the modes miss of each scaled entry of their `count` snapshots, without a pass."""
+        caught = self.variances(np.diag(self.modes.values**2) / count)
+        return np.maximum((self.scaling.deviation / self.scaling.unit) ** 2 - caught, 0)
+
+    def sizes(self, data: Matrix, rows: np.ndarray) -> np.ndarray:
+        """The squared norms of `data[rows]`, scaled but not centred."""
+        if isinstance(data, LazyMatrix):
+            return self.projection(data).sizes[rows]
+        parts = (data[rows[block]] / self.scaling.unit for block in row_blocks(len(rows), data.shape[1]))
+        return np.concatenate([self.scaling.squares(part).sum(1) for part in parts])
 
     def projection(self, data: LazyMatrix) -> streaming.Projection:
         """What the modes remember of a lazy matrix, or else what a pass finds."""

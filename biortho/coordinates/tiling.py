@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from biortho.data.lazy import LazyMatrix, Part, Places, as_index, compact, places_key
+from biortho.coordinates.normalized import model_blocks
+from biortho.data.lazy import LazyMatrix, Matrix, Part, Places, as_index, compact, places_key
 
 _BLOCK = 2**23  # The entries that are read at once.
 _LARGEST_CHUNK = 2**26  # A larger one is cut up, and may then be read more than once.
@@ -43,6 +44,15 @@ def patches(matrix: LazyMatrix, least_rows: int, whole_rows: bool = False) -> li
             blocks = [stripe.rows(cuts[index], cuts[index + 1]) for index in group]
             found.append(Patch(range(start + cuts[group[0]], start + cuts[group[-1] + 1]), columns, blocks))
     return found
+
+
+def states_in_blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
+    """All rows in order, a few at a time. A lazy matrix is read by whole chunks."""
+    cuts = _row_cuts(matrix) if isinstance(matrix, LazyMatrix) else [0, len(matrix)]
+    for start, stop in itertools.pairwise(cuts):
+        values = matrix[start:stop]
+        for rows in model_blocks(*values.shape):
+            yield slice(start + rows.start, min(start + rows.stop, stop)), values[rows]
 
 
 def _stripes(matrix: LazyMatrix) -> Iterator[tuple[int, Places, LazyMatrix]]:

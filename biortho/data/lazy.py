@@ -227,6 +227,11 @@ def is_large(entries: int) -> bool:
     return entries > _LARGE
 
 
+def with_progress(matrix: Matrix, shown: bool) -> Matrix:
+    """The matrix, with a progress bar for each pass if it is lazy and that is `shown`."""
+    return replace(matrix, progress=shown) if isinstance(matrix, LazyMatrix) else matrix
+
+
 def places_key(places: Places) -> Any:
     return places if isinstance(places, range) else id(places)
 

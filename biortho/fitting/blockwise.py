@@ -1,24 +1,28 @@
 """Running a model over many rows, a block at a time."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
 from scipy.linalg import norm  # BLAS's, which does not overflow
 from torch import Tensor
 
-from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.normalized import model_blocks
+from biortho.coordinates.tiling import states_in_blocks
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.errors import InputError
 from biortho.models.autoencoder import Autoencoder
 
 
 @torch.no_grad()
-def encode(model: Autoencoder, states: np.ndarray) -> tuple[np.ndarray, float]:
+def encode(model: Autoencoder, states: Matrix) -> tuple[np.ndarray, float]:
     """The codes, and the relative error ‖X − P(X)‖ / ‖X‖ of the states that they stand for."""
     maps, codes = model.maps(), model.center.new_empty(len(states), model.widths[-1])
     miss = size = 0.0
-    for rows, x in _blocks(model, states):
+    for rows, block in states_in_blocks(states):
+        if len(faulty := np.flatnonzero(~np.isfinite(block).all(1))):  # Lazy ones are not checked before.
+            raise InputError(f"snapshot {rows.start + faulty[0] + 1} has NaN, a masked value or infinity.")
+        x = torch.tensor(np.ascontiguousarray(block), dtype=model.dtype)
         codes[rows] = _finite(maps.encode(x), rows, "snapshot")
         difference = (x - maps.decode(codes[rows])).numpy().ravel()
         miss = math.hypot(miss, norm(difference, check_finite=False))
@@ -26,17 +30,24 @@ def encode(model: Autoencoder, states: np.ndarray) -> tuple[np.ndarray, float]:
     return codes.numpy(), miss / size if size else math.inf if miss else 0.0
 
 
-@torch.no_grad()
 def decode(model: Autoencoder, codes: np.ndarray) -> np.ndarray:
-    maps, states = model.maps(), model.center.new_empty(len(codes), model.widths[0])
-    for rows, z in _blocks(model, codes):
-        states[rows] = _finite(maps.decode(z), rows, "code")
-    return states.numpy()
+    return np.asarray(decoded_lazily(model, codes))
 
 
-def _blocks(model: Autoencoder, values: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
-    for rows in row_blocks(len(values), model.widths[0]):
-        yield rows, torch.from_numpy(values[rows]).to(model.dtype)
+@torch.no_grad()
+def decoded_lazily(model: Autoencoder, codes: np.ndarray) -> LazyMatrix:
+    """The states, each decoded only when its row is read."""
+    maps, n = model.maps(), model.widths[0]
+
+    @torch.no_grad()
+    def states(rows: slice) -> np.ndarray:
+        found = model.center.new_empty(len(own := codes[rows]), n)
+        for block in model_blocks(len(own), n):
+            x = maps.decode(torch.tensor(own[block], dtype=model.dtype))
+            found[block] = _finite(x, slice(rows.start + block.start, None), "code")
+        return found.numpy()
+
+    return LazyMatrix.computed(states, (len(codes), n), f"f{model.dtype.itemsize}")
 
 
 def _finite(values: Tensor, rows: slice, kind: str) -> Tensor:

@@ -1,12 +1,10 @@
 """Carrying what was learned in a `Compression`'s coordinates to the states themselves."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
 
-from biortho.coordinates.normalized import row_blocks
 from biortho.data.lazy import LazyMatrix
 from biortho.dynamics.integrate import Trajectories
 from biortho.reduction.compression import Compression
@@ -78,15 +76,5 @@ class _Lift:
         """Each entry's mean square distance from its projection."""
         pairs = ((item.x[0].numpy(), item.q) for item in items)
         misses = np.vstack([c - rom.decode(rom.encode(c, q), q) for c, q in pairs])
-        inside = self._variances(misses.T @ misses / len(misses))
-        return inside + self._outside
-
-    @cached_property
-    def _outside(self) -> np.ndarray:
-        """Each entry's variance that the modes do not have."""
-        caught = self._variances(np.diag(self._space.modes.values**2) / self._compression.known)
-        return np.maximum(self._space.scaling.deviation**2 - caught, 0)
-
-    def _variances(self, moments: np.ndarray) -> np.ndarray:
-        blocks = (self._modes[rows] for rows in row_blocks(*self._modes.shape))
-        return self._gain**2 * np.concatenate([((block @ moments) * block).sum(1) for block in blocks])
+        inside = self._space.variances(misses.T @ misses / len(misses))
+        return (inside + self._space.variances_outside(self._compression.known)) * self._space.scaling.unit**2

@@ -13,7 +13,7 @@ from torch import Tensor
 from biortho.coordinates.scaling import ScalingChoice
 from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
-from biortho.data.lazy import LazyMatrix, Matrix
+from biortho.data.lazy import LazyMatrix, Matrix, with_progress
 from biortho.data.objects import as_snapshots
 from biortho.data.snapshots import Snapshots
 from biortho.data.timing import contradicts, even_step
@@ -135,8 +135,7 @@ def _compressed(task: Task, states: Matrix, others: _Runs | None) -> Task:
     if others is not None:
         pieces = [item.x[0].numpy() for item in others.items] if others.states is None else [others.states]
         states = LazyMatrix.stacked([states, *pieces])
-    if isinstance(states, LazyMatrix):
-        states = replace(states, progress=shows_progress(task.execution))
+    states = with_progress(states, shows_progress(task.execution))
     coordinates = state_coordinates(states, np.arange(known), task.latent, task.scaling, task.weights)
     compression = Compression(states, coordinates, task.layout, known)
     parts = iter(torch.from_numpy(compression.values).split(lengths))

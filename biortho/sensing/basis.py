@@ -7,6 +7,7 @@ import numpy as np
 from biortho.coordinates.normalized import blocks, row_blocks
 from biortho.coordinates.scaling import Scaling
 from biortho.coordinates.space import Coordinates
+from biortho.data.lazy import LazyMatrix, Matrix
 
 MOST_MODES = 64
 # What the modes leave out, as a share of the noise. Many sensors average the noise down to about a tenth.
@@ -57,29 +58,58 @@ class Basis:
         return Basis.of(self.center, self.unit, self.modes.astype(np.float32), self.unresolved)
 
 
+@dataclass(frozen=True, eq=False)
+class Rebuilt:
+    """Stands in for lazy snapshots, whose entries would each take a pass to read.
+
+    An entry is rebuilt from the snapshot's coordinates, with a random rest of the size that the basis misses.
+
+    Attributes:
+        rests: for each snapshot, its distance from the basis over the usual one.
+    """
+
+    basis: Basis
+    coordinates: np.ndarray
+    rests: np.ndarray
+
+    def __getitem__(self, index: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The entries that `numpy.ix_` names."""
+        (rows, entries), basis = map(np.ravel, index), self.basis
+        draws = np.random.default_rng(0).standard_normal((len(rows), len(entries)))
+        rest = draws * self.rests[rows, None] * np.sqrt(basis.unresolved[entries])
+        scaled = self.coordinates[rows] @ basis.modes[entries].T + rest
+        return basis.center[entries] + basis.unit[entries] * scaled
+
+
 def resolving_basis(
-    snapshots: np.ndarray, further: np.ndarray, scaling: Scaling, noise: np.ndarray
+    snapshots: Matrix, rows: np.ndarray, further: np.ndarray, scaling: Scaling, noise: np.ndarray
 ) -> tuple[Basis, np.ndarray]:
-    """The weighted POD of snapshots and `further` states, and the snapshots' coordinates in it."""
-    data = np.vstack([snapshots, further]) if len(further) else snapshots
-    (count, n), volumes = data.shape, volumes_of(scaling)
-    whole = Coordinates.of(data, np.arange(count), scaling, min(MOST_MODES, count, n))
+    """The weighted POD of `snapshots[rows]` and `further` states, and those snapshots' coordinates in it."""
+    data, own = snapshots, len(rows)
+    if len(further):
+        data, rows = np.vstack([snapshots[rows], further]), np.arange(own + len(further))
+    count, n, volumes = len(rows), data.shape[1], volumes_of(scaling)
+    whole = Coordinates.of(data, rows, scaling, min(MOST_MODES, count, n))
     pod = whole.modes
     faint = np.quantile(noise / scaling.unit, 0.25, weights=volumes, method="inverted_cdf")
     tolerance = max(_RESOLUTION * faint * np.sqrt(count * volumes.sum() / pod.energy), _ROUNDING)
     size = max(1, min(np.sum(pod.errors > tolerance), np.sum(pod.values > _ROUNDING * pod.values[0])))
 
-    modes = pod.basis[:, :size].copy("F")
-    modes[scaling.deviation == 0] = 0
-    coordinates = Coordinates(scaling, replace(whole.leading(size).modes, basis=modes))
-    c = coordinates.compress(data)
+    coordinates = whole.leading(size)
+    coordinates = Coordinates(scaling, replace(coordinates.modes, basis=coordinates.basis.copy("F")))
+    coordinates.basis[scaling.deviation == 0] = 0
+    c = coordinates.compress(data, rows)
 
-    unresolved = Coordinates.given(scaling.center, scaling.unit, modes).misses(data, c)[1] / count
-    unresolved += np.einsum("nd,nd->n", modes @ _novelty(c[: len(snapshots)]), modes)
+    if isinstance(data, LazyMatrix):
+        unresolved = coordinates.variances_outside(count)
+    else:
+        unweighted = Coordinates.given(scaling.center, scaling.unit, coordinates.basis)
+        unresolved = unweighted.misses(data, c, rows)[1] / count
+    unresolved += coordinates.variances(_novelty(c[:own]))
     # Even an exact reading keeps this much doubt, which bounds the condition of the estimator.
     rounding = 1e-6 * scaling.deviation + 4 * np.finfo(data.dtype).eps * np.abs(scaling.center)
     unresolved += (rounding / scaling.unit) ** 2 + 1e-24
-    return Basis(coordinates, unresolved), c[: len(snapshots)]
+    return Basis(coordinates, unresolved), c[:own]
 
 
 def volumes_of(scaling: Scaling) -> np.ndarray:

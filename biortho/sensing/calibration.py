@@ -9,7 +9,7 @@ import scipy.optimize
 from scipy.special import chdtri, ndtri
 
 from biortho.coordinates.normalized import row_blocks
-from biortho.sensing.basis import Basis
+from biortho.sensing.basis import Basis, Rebuilt
 from biortho.sensing.posterior import Posterior, normalized_exp
 from biortho.sensing.prior import ALONG_PATHS, FAMILIES, Prior
 
@@ -56,7 +56,7 @@ class HeldOut:
     """
 
     basis: Basis
-    data: np.ndarray
+    data: np.ndarray | Rebuilt
     coordinates: np.ndarray
     folds: list[Fold]
     volumes: np.ndarray

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from biortho.coordinates.normalized import row_blocks
+from biortho.coordinates.normalized import model_blocks, row_blocks
+from biortho.data.lazy import Matrix
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.projae import ProjAE
 
@@ -34,9 +35,9 @@ class Chart:
 
 
 @torch.no_grad()
-def encoded(model: Autoencoder, data: np.ndarray, q: np.ndarray | None) -> np.ndarray:
+def encoded(model: Autoencoder, data: Matrix, q: np.ndarray | None) -> np.ndarray:
     """The snapshots' codes. Their parameters `q`, if any, follow as further columns."""
-    blocks = row_blocks(*data.shape)
+    blocks = model_blocks(*data.shape)
     codes = [
         model.encode(
             torch.tensor(np.ascontiguousarray(data[rows])), None if q is None else torch.tensor(q[rows])

@@ -1,7 +1,9 @@
 """`place_sensors`, step by step: check, compress, tile the manifold, rank, calibrate."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,14 @@ from biortho.coordinates.repeats import originals
 from biortho.coordinates.scaling import ScalingChoice, choose_scaling
 from biortho.coordinates.splits import folds
 from biortho.data.layout import StateLayout
+from biortho.data.lazy import LazyMatrix, Matrix, with_progress
 from biortho.data.objects import as_array, as_snapshots
 from biortho.data.snapshots import Snapshots
 from biortho.data.weights import checked_weights
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError, check_count
 from biortho.models.autoencoder import Autoencoder
-from biortho.sensing.basis import MOST_MODES, resolving_basis, volumes_of
+from biortho.sensing.basis import MOST_MODES, Basis, Rebuilt, resolving_basis, volumes_of
 from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
 from biortho.sensing.charts import Chart, decoded, decoder_in, encoded
 from biortho.sensing.prior import FAMILIES, fitted_prior
@@ -110,17 +113,16 @@ class Planner:
         q = _parameters(model, getattr(snapshots, "q", None) if q is None else q, len(data))
         if len(data) < _LEAST_SNAPSHOTS:
             raise InputError(f"at least {_LEAST_SNAPSHOTS} snapshots are needed, got {len(data)}")
-        kept, lengths = _worth_keeping(given)
-        if len(kept) < len(data):
-            data, q = data[kept], None if q is None else q[kept]
-        self.scaling = choose_scaling(
-            data, np.arange(len(data)), scaling, checked_weights(weights, self.layout)
-        )
+        distinct, kept, lengths = _worth_keeping(given)
+        # A pass over lazy snapshots reads all of them anyway.
+        rows = distinct if isinstance(data, LazyMatrix) else kept
+        self.scaling = choose_scaling(data, rows, scaling, checked_weights(weights, self.layout))
         if not self.scaling.deviation.any():
             raise InputError("the snapshots are all the same, so there is nothing for sensors to tell")
 
-        codes = encoded(model, data, q)
-        self.basis, coordinates = resolving_basis(data, _between(model, codes), self.scaling, self.noise)
+        self.basis, coordinates, codes = self._compressed(
+            model, data, rows, kept, None if q is None else q[kept]
+        )
         space = self.basis.coordinates
         decode = decoder_in(model, self.basis.center, space.dual / self.basis.unit[:, None])
         chart = Chart(coordinates, codes, coordinates - decode(codes), decode)
@@ -130,10 +132,11 @@ class Planner:
         random = np.random.default_rng(seed)
         self.prior = fitted_prior(chart, random)
         if others is None:
-            self._held_out = self._tested_on(data, coordinates, _folds(chart, lengths, random))
+            self._held_out = self._tested_on(data, kept, coordinates, _folds(chart, lengths, random))
         else:
-            fold = Fold(self.prior, cases_among(np.arange(len(others)), _CASES))
-            self._held_out = self._tested_on(others, space.compress(others), [fold])
+            rows = np.arange(len(others))
+            fold = Fold(self.prior, cases_among(rows, _CASES))
+            self._held_out = self._tested_on(others, rows, space.compress(others), [fold])
 
     def ranked(self, probes: Probes, count: int) -> list[np.ndarray]:
         """The rows of the best `count` probes, in order."""
@@ -169,17 +172,34 @@ class Planner:
         blocks = (states[rows] / self.scaling.unit for rows in row_blocks(*states.shape))
         return float(sum(self.scaling.squares(block).sum() for block in blocks))
 
-    def _tested_on(self, data: np.ndarray, coordinates: np.ndarray, tests: list[Fold]) -> HeldOut:
-        rows, missed, energy = np.unique(np.concatenate([fold.held_out for fold in tests])), 0.0, 0.0
-        for block in row_blocks(len(rows), data.shape[1]):
-            states = data[rows[block]]
-            missed += self.squared_norm(states - self.basis.coordinates.lift(coordinates[rows[block]])) / len(
-                rows
-            )
-            energy += self.squared_norm(states) / len(rows)
+    def _compressed(
+        self, model: Autoencoder, data: Matrix, rows: np.ndarray, kept: np.ndarray, q: np.ndarray | None
+    ) -> tuple[Basis, np.ndarray, np.ndarray]:
+        """The basis of `data[rows]`, and the coordinates and the codes of `data[kept]`."""
+        if not isinstance(data, LazyMatrix):
+            codes = encoded(model, data if len(kept) == len(data) else data[kept], q)
+            return *resolving_basis(data, rows, _between(model, codes), self.scaling, self.noise), codes
+        basis, c = resolving_basis(data, rows, np.empty(0), self.scaling, self.noise)
+        c = c[np.searchsorted(rows, kept)]
+        # The basis resolves the states far below the noise, and encoding the snapshots would take a pass.
+        return basis, c, encoded(model, basis.coordinates.lifted_lazily(c), q)
+
+    def _tested_on(self, data: Matrix, rows: np.ndarray, c: np.ndarray, tests: list[Fold]) -> HeldOut:
+        """For the snapshots `data[rows]` with the coordinates c, of which the folds name some."""
+        space, tested = self.basis.coordinates, np.unique(np.concatenate([fold.held_out for fold in tests]))
         volumes = volumes_of(self.scaling) * (self.scaling.deviation > 0)
+        missed, energy = (
+            space.distances(data, c[tested], rows[tested]).sum(1),
+            space.sizes(data, rows[tested]),
+        )
+        if isinstance(data, LazyMatrix):
+            rests = np.zeros(len(rows))
+            rests[tested] = np.sqrt(missed / (volumes @ self.basis.unresolved))
+            states: np.ndarray | Rebuilt = Rebuilt(self.basis, c, rests)
+        else:
+            states = data if len(rows) == len(data) else data[rows]
         return HeldOut(
-            self.basis, data, coordinates, tests, volumes, missed + 1e-20, energy or 1.0, self._seed
+            self.basis, states, c, tests, volumes, missed.mean() + 1e-20, energy.mean() or 1.0, self._seed
         )
 
 
@@ -198,22 +218,23 @@ def _states(model: Autoencoder, given: Any, what: str, layout: StateLayout | Non
     # The model's size tells a series of fields from a stack of trajectories.
     shape: Sequence[int] = () if hasattr(states, "dims") else getattr(states, "shape", ())
     are_fields = len(shape) > 2 and shape[-1] != model.widths[0]
-    data = as_snapshots([states] if are_fields else states, stacked=True, layout=layout)
+    data = as_snapshots([states] if are_fields else states, stacked=True, layout=layout, lazy=True)
     if data.values.shape[1] != model.widths[0]:
         raise InputError(
             f"the {what} must have shape (samples, {model.widths[0]}) to suit the model, "
             f"got {data.values.shape}"
         )
-    return data
+    return replace(data, values=with_progress(data.values, sys.stderr.isatty()))
 
 
-def _worth_keeping(snapshots: Snapshots) -> tuple[np.ndarray, list[int]]:
-    """Rows that are no repeats, and not too many; and how many of them each run has."""
-    kept = np.unique(originals(snapshots.values))
-    if len(kept) < _LEAST_SNAPSHOTS:
-        kept = np.arange(len(snapshots.values))
-    kept = kept[_spread_over(len(kept), min(len(kept), _MOST_SNAPSHOTS))]
-    return kept, np.diff(np.searchsorted(kept, np.cumsum([0, *snapshots.trajectory_lengths]))).tolist()
+def _worth_keeping(snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The rows that are no repeats; not too many of those; and how many of the latter each run has."""
+    distinct = np.unique(originals(snapshots.values))
+    if len(distinct) < _LEAST_SNAPSHOTS:
+        distinct = np.arange(len(snapshots.values))
+    kept = distinct[_spread_over(len(distinct), min(len(distinct), _MOST_SNAPSHOTS))]
+    ends = np.searchsorted(kept, np.cumsum([0, *snapshots.trajectory_lengths]))
+    return distinct, kept, np.diff(ends).tolist()
 
 
 def _parameters(model: Autoencoder, q: Any, samples: int) -> np.ndarray | None:
