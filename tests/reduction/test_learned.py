@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import safetensors.torch
 import torch
 from scipy.integrate import solve_ivp
 
@@ -13,7 +12,7 @@ import biortho
 from biortho import InputError, container
 from biortho.dynamics import Trajectories
 from biortho.io import rom_files
-from biortho.reduction.learned.search import UNSTABLE
+from biortho.reduction.learned.methods import UNSTABLE
 from biortho.rom import ExtrapolationWarning
 from biortho.training import Execution
 
@@ -80,7 +79,7 @@ def test_the_model_is_a_projection_with_the_right_tangents(single):
 
 def test_the_table_has_each_kind_and_the_end_is_held_out(single):
     names = " ".join(candidate.name for candidate in single.candidates)
-    assert all(kind in names for kind in ("linear", "polynomial of degree 3", "network"))
+    assert all(kind in names for kind in ("operator inference of degree 3", "normal form"))
     (training,), (held,) = single.training, single.held_out
     assert torch.equal(torch.cat([training.x, held.x], dim=1)[0], torch.tensor(spiral(1e-3, 300)))
     assert "trained on all the data" in str(single)
@@ -178,7 +177,7 @@ def test_too_few_entries_get_a_recipe_that_works():
         (np.ones((30, 3)), {}, "all the same"),
         (np.outer(np.arange(30.0), [1, 2, 3]), {}, "dimension 1"),
         (spiral(0.1, 10), {}, "at least 20 snapshots"),
-        (spiral(0.1, 30), {"dynamics": "cubic"}, "dynamics must be"),
+        (spiral(0.1, 30), {"dynamics": "quartic"}, "dynamics must be"),
         (
             Trajectories(torch.arange(30.0) ** 1.1, torch.tensor(spiral(0.1, 30))[None]),
             {"dt": None},
@@ -196,7 +195,6 @@ def test_a_saved_rom_and_its_projection_load_whole(driven, tmp_path):
     biortho.save(result.rom, path)
     before, after = (rom.forecast(x[0], 0.1, 59, u, q=q) for rom in (result.rom, biortho.load(path)))
     assert torch.equal(before.x, after.x)
-    assert "dynamics/arrays/outer" in safetensors.torch.load_file(path)
     biortho.save(result.model, path)
     assert torch.equal(biortho.load(path)(x, q), result.model(x, q))
 

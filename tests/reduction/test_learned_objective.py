@@ -8,8 +8,8 @@ import torch
 
 from biortho.dynamics import Trajectories
 from biortho.dynamics.integrate import integrate
-from biortho.reduction.learned import starts, windows
-from biortho.reduction.learned.objective import ForecastError
+from biortho.reduction.learned import inference, windows
+from biortho.reduction.learned.objective import WindowError
 from biortho.reduction.learned.series import to_series
 from biortho.reduction.task import checked_task
 from biortho.rom.latent_field import LatentField
@@ -77,12 +77,14 @@ def test_normal_equations_match_autograd_with_the_decoder_eliminated(shifted):
     x = np.sin(t[:, None] * generator.uniform(1, 3, (2, 1, d)) + generator.random((2, 1, d)))
     items = [Trajectories(torch.tensor(t), torch.tensor(x[[k]]), q=torch.tensor([[k + 1.0]])) for k in (0, 1)]
     series, spans = to_series(checked_task(items, r))
-    model = starts.regressed(series, spans, generator.standard_normal((d, r)) / 3, 2, Monomials(r, 1, 2))
+    model = inference.polynomial(series, spans, generator.standard_normal((d, r)) / 3, 2)
+    model = replace(inference.Regression(series, spans, model).solve(1e-3), decoder=Monomials(r, 1, 2))
+    model = model.with_step(series.dt)
     model = replace(model, field=replace(model.field, outer=model.field.outer / 10))
     own = windows.short(series, spans, 3, 24, generator)
     count = len(own.starts)
     stiffness = np.tile(np.diag([0.04, 0.09]), (count, 1, 1))
-    error = ForecastError(series, own, ridge, stiffness if shifted else None)
+    error = WindowError(series, own, ridge, stiffness if shifted else None)
     fit = error.fit(model, 0.1 * shifted * generator.standard_normal((count, r)))
     gram, gradient, following = error.normal_equations(fit)
 

@@ -10,6 +10,7 @@ _SHARE = 0.2
 _FEWEST_SAMPLES = 20
 _FAMILIAR_END, _FAMILIAR_TRAJECTORY = 0.05, 0.25  # Distances from the rest of the data, whose norm is 1.
 _MOST_QUERIES = 200
+_MORE_FOLDS = 2
 _MANY = 30  # Among more trajectories, one that is unlike the others hardly matters.
 
 
@@ -33,6 +34,18 @@ def split(series: Series, spans: Spans, generator: np.random.Generator) -> tuple
     return [spans[index] for index in sorted(order[count:])], [
         spans[index] for index in sorted(order[:count])
     ]
+
+
+def more_folds(spans: Spans, held: Spans) -> list[tuple[Spans, Spans]]:
+    """Other ways to split, beside the one that held out `held`."""
+    if len(spans) > 1:
+        others, count = [span for span in spans if span not in held], len(held)
+        parts = filter(None, (others[k * count :][:count] for k in range(_MORE_FOLDS)))
+        return [([span for span in spans if span not in part], part) for part in parts]
+    # The beginning stays in training: no model can know a transient that it has not seen.
+    whole, length = spans[0], round(_SHARE * len(spans[0]))
+    begins = [(2 + fold) * length for fold in range(_MORE_FOLDS)]
+    return [([whole[:k], whole[k + length :]], [whole[k : k + length]]) for k in begins]
 
 
 def _split_one(series: Series, span: range) -> tuple[Spans, Spans]:

@@ -5,37 +5,16 @@ other than z itself. The error is quadratic in V, which is solved for at every e
 projection). The unknowns that remain are Φ, Ψ and the weights of the dynamics.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from biortho.coordinates.normalized import blocks
+from biortho.reduction.learned.model import Model
 from biortho.reduction.learned.series import Series
 from biortho.reduction.learned.windows import Windows
-from biortho.rom.latent_field import LatentField
-from biortho.rom.monomials import Monomials
 
 _ROWS_AT_ONCE = 256
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A pair (d, r), latent dynamics, and the monomials of the decoder."""
-
-    phi: np.ndarray
-    psi: np.ndarray
-    field: LatentField
-    decoder: Monomials
-
-    def vector(self) -> np.ndarray:
-        return np.concatenate([a.ravel() for a in (self.phi, self.psi, self.field.outer, self.field.inner)])
-
-    def at(self, vector: np.ndarray) -> "Model":
-        """The model whose `vector()` this is."""
-        arrays = self.phi, self.psi, self.field.outer, self.field.inner
-        parts = np.split(vector, np.cumsum([a.size for a in arrays])[:-1])
-        phi, psi, outer, inner = (part.reshape(a.shape) for part, a in zip(parts, arrays, strict=True))
-        return Model(phi, psi, replace(self.field, outer=outer, inner=inner), self.decoder)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +33,7 @@ class Fit:
     loss: float
 
 
-class ForecastError:
+class WindowError:
     """Σ‖weight · (forecast − data)‖² + ridge · ‖V‖² + Σ shiftᵀ · stiffness · shift.
 
     Noise in a start spoils a whole forecast, and a model trained on such starts learns to ignore them. So
@@ -82,7 +61,9 @@ class ForecastError:
         coefficients[curved] = self._solve(gram, curved, moments[curved]) @ _across(model.psi)
         residuals = features @ coefficients - self._targets
         loss = np.square(residuals).sum() + self.ridge * np.square(coefficients[curved][1:]).sum()
-        return Fit(model, shifts, features, gram, coefficients, residuals, loss + self._strain(shifts).sum())
+        return Fit(
+            model, shifts, features, gram, coefficients, residuals, loss + self._shift_penalty(shifts).sum()
+        )
 
     def start_equations(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Each window's JᵀJ (W, r, r) and Jᵀr (W, r) for its latent start, without the stiffness."""
@@ -99,7 +80,7 @@ class ForecastError:
         shifts = fit.shifts - np.linalg.solve(gram + self.stiffness, pull)[..., 0]
         residuals = self._features(fit.model, shifts) @ fit.coefficients - self._targets
         after, before = (
-            self.windows.sums(np.square(errors).sum(1)) + self._strain(own)
+            self.windows.sums(np.square(errors).sum(1)) + self._shift_penalty(own)
             for errors, own in ((residuals, shifts), (fit.residuals, fit.shifts))
         )
         return self.fit(fit.model, np.where((after < before)[:, None], shifts, fit.shifts)) or fit
@@ -121,9 +102,9 @@ class ForecastError:
             own = self.windows.sums(pulled @ by_start) + self.stiffness
             following[..., moving] = -np.linalg.solve(own, self.windows.sums(pulled @ latent))
             latent += by_start @ following[self.windows.owners, :, moving]
-            strained = (self.stiffness @ following).reshape(-1, entries)
-            gram += following.reshape(-1, entries).T @ strained
-            gradient += fit.shifts.ravel() @ strained
+            pulled_back = (self.stiffness @ following).reshape(-1, entries)
+            gram += following.reshape(-1, entries).T @ pulled_back
+            gradient += fit.shifts.ravel() @ pulled_back
         flat = latent.reshape(-1, latent.shape[2])
         gram[moving, moving] += flat.T @ (metric @ latent).reshape(flat.shape)
         gradient[moving] += (fit.residuals[:, None] @ tangents).ravel() @ flat
@@ -161,7 +142,7 @@ class ForecastError:
     def _solve(self, gram: np.ndarray, curved: np.ndarray, moments: np.ndarray) -> np.ndarray:
         return ridge_solve(gram[np.ix_(curved, curved)], moments, self.ridge)
 
-    def _strain(self, shifts: np.ndarray) -> np.ndarray:
+    def _shift_penalty(self, shifts: np.ndarray) -> np.ndarray:
         return (
             np.zeros(1)
             if self.stiffness is None

@@ -1,7 +1,7 @@
 """Levenberg-Marquardt on the forecast error, with the pair on the biorthogonal manifold."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import geoopt
 import numpy as np
@@ -10,10 +10,11 @@ from scipy.linalg import block_diag
 
 from biortho.manifolds import Biorthogonal
 from biortho.optim import RiemannianLM
-from biortho.optim.base import NonFiniteGradientError
-from biortho.reduction.learned.objective import Fit, ForecastError, Model
+from biortho.reduction.learned.model import Model
+from biortho.reduction.learned.objective import Fit, WindowError
 from biortho.reduction.learned.series import Series
 from biortho.reduction.learned.windows import Windows
+from biortho.search.descent import descend
 
 # Penalties are these shares of the present error, so they fade where the data can be fitted closely.
 RIDGE = 1e-4
@@ -21,7 +22,6 @@ _ENCODER_RIDGE = 1e-5
 _START_STIFFNESS = 0.05
 _DAMPING = 200.0
 _LEAST_ERROR = 1e-12
-_LONGEST_TURN, _MOST_SUBSTEPS = 0.25, 8  # RK4 then errs in frequency by 3e-5.
 _REACH = 2.0
 _ATTEMPTS = 2
 _FOLLOWED = 0.1  # Below this error, forecasts are in phase with the data.
@@ -31,32 +31,35 @@ class Refiner:
     """Trains a model on one set of windows after another, and counts the iterations.
 
     Args:
-        caution: a factor on the penalty on the dynamics' weights.
+        stop: is asked before each iteration, and ends the training by returning True.
     """
 
-    def __init__(self, series: Series, caution: float = 1.0) -> None:
-        self.series, self.caution, self.iterations = series, caution, 0
+    def __init__(self, series: Series, stop: Callable[[], bool]) -> None:
+        self.series, self.stop, self.iterations = series, stop, 0
 
     def through(
         self, model: Model, stages: list[Windows], iterations: int, tolerance: float, warm: bool = True
-    ) -> Model:
-        """A `warm` model, which has been trained before, begins with the longest windows that it can follow.
+    ) -> list[Model]:
+        """The model after the last stage. If it cannot follow those windows, also after the last that it can.
 
+        Training on forecasts that have lost their phase rewards decay, so the earlier model may be better.
+        A `warm` model, which has been trained before, begins with the longest windows that it can follow.
         The last stage takes up to `iterations`, and stops once two in a row gain less than `tolerance`.
         """
-        model = self._with_step(model, stages[0])
         followed = (k for k in range(len(stages) - 1, 0, -1) if warm and self._follows(model, stages[k]))
+        earlier = [model] * warm
         for windows in stages[next(followed, 0) : -1]:
             model = self.on(model, windows, iterations // 3, 5 * tolerance)
-        return self.on(model, stages[-1], iterations, tolerance)
+            earlier = [model] if self._follows(model, windows) else earlier
+        model = self.on(model, stages[-1], iterations, tolerance)
+        return [model] if self._follows(model, stages[-1]) else [model, *earlier]
 
     def on(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
         """A forecast that leaves the data is compared only up to there, until it stays."""
         encoded = self.series.leading @ model.psi
         reach = _REACH * np.linalg.norm(encoded, axis=1).max()
         for _ in range(_ATTEMPTS):
-            left = np.cumsum(~(np.linalg.norm(self._codes(model, windows), axis=1) < reach))
-            kept = left == np.r_[0, left][windows.bounds[:-1]][windows.owners]
+            kept = ~windows.since(~(np.linalg.norm(self._codes(model, windows), axis=1) < reach))
             if kept.any():
                 model = self._minimize(model, windows.only(kept), iterations, tolerance)
             if kept.all():
@@ -75,62 +78,61 @@ class Refiner:
             < _FOLLOWED * np.square(truth).sum()
         )
 
-    def _with_step(self, model: Model, windows: Windows) -> Model:
-        rows = windows.rows[:: max(1, len(windows.rows) // 200)]
-        v = np.hstack([self.series.leading[rows] @ model.psi, self.series.drive[2 * rows]])
-        rate = np.median(np.abs(np.linalg.eigvals(model.field.jacobian(v))).max(1))
-        substeps = np.clip(math.ceil(rate * self.series.dt / _LONGEST_TURN), 1, _MOST_SUBSTEPS)
-        return replace(model, field=replace(model.field, step=self.series.dt / substeps))
-
     def _minimize(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
         shifts = np.zeros((len(windows.starts), model.psi.shape[1]))
-        first = ForecastError(self.series, windows, 1e-10).fit(model, shifts)
+        first = WindowError(self.series, windows, 1e-10).fit(model, shifts)
         if first is None:
             return model
-        descent, slow = _Descent(self.series, windows, first, self.caution), 0
-        for _ in range(iterations):
+        descent, slow = _Descent(self.series, windows, first), 0
+        before = descent.prepare()
+        for _ in descend(descent.optimizer, descent.loss, descent.normal_equations, iterations, self.stop):
             self.iterations += 1
-            gain = descent.step()
-            slow = slow + 1 if gain < tolerance else 0
-            if slow == 2 or gain <= 0:
+            slow = slow + 1 if descent.accept() > (1 - tolerance) * before else 0
+            if slow == 2 or descent.fit.loss <= _LEAST_ERROR:
                 break
+            before = descent.prepare()
         return descent.fit.model
 
 
 class _Descent:
     """The optimizer's view of the problem: a pair on the manifold, and weights in whitened coordinates."""
 
-    def __init__(self, series: Series, windows: Windows, fit: Fit, caution: float) -> None:
-        self._series, self._windows, self._caution, self.fit = series, windows, caution, fit
+    def __init__(self, series: Series, windows: Windows, fit: Fit) -> None:
+        self._series, self._windows, self.fit = series, windows, fit
         self._origin = fit.model.vector()
         encoded = series.leading[windows.rows] @ fit.model.psi
         self._anchor = series.leading[windows.rows].T @ encoded @ np.linalg.pinv(encoded.T @ encoded)
+        # A normal form must find its own modes, so its coordinates are held only as firmly as the error.
+        self._anchor *= math.sqrt(fit.loss) if fit.model.frequencies else 1.0
+        self._anchored = self._anchor.T @ fit.model.psi
         self._basis = self._whitening(np.hstack([encoded, series.drive[2 * windows.rows]]))
         pair = torch.from_numpy(np.stack([fit.model.phi, fit.model.psi]))
         self._pair = geoopt.ManifoldParameter(pair, Biorthogonal())
-        self._weights = torch.zeros(len(self._origin) - pair.numel(), dtype=torch.float64, requires_grad=True)
-        self._optimizer = RiemannianLM([self._pair, self._weights], scaled=False)
+        self._weights = torch.zeros(
+            self._basis.shape[1] - pair.numel(), dtype=torch.float64, requires_grad=True
+        )
+        self.optimizer = RiemannianLM([self._pair, self._weights], scaled=False)
         self._level = math.inf
 
-    def step(self) -> float:
-        """One iteration. Returns the share of the loss that it removed."""
+    def prepare(self) -> float:
+        """Fit the penalties and the starts to the present model. Returns its loss."""
         if max(self.fit.loss, _LEAST_ERROR) < self._level / 3:
             self._set_penalties()
         before = self._loss(self.fit)
         self.fit = self._trial = self._error.with_better_starts(self.fit)
         self._following: np.ndarray | None = None
-        try:
-            self._optimizer.step(self._closure, self._normal_equations)
-        except NonFiniteGradientError:
-            return 0.0
-        if not (self._optimizer.converged or self._optimizer.stalled):
+        return before
+
+    def accept(self) -> float:
+        """Move to where the optimizer's step went, if it took one. Returns the loss there."""
+        if not (self.optimizer.converged or self.optimizer.stalled):
             self.fit = self._trial
-        return 1 - self._loss(self.fit) / before if self.fit.loss > _LEAST_ERROR else 0.0
+        return self._loss(self.fit)
 
     def _set_penalties(self) -> None:
         series, model, (d, r) = self._series, self.fit.model, self.fit.model.psi.shape
         level = self._level = max(self.fit.loss, _LEAST_ERROR)
-        self._error = ForecastError(series, self._windows, RIDGE * level)
+        self._error = WindowError(series, self._windows, RIDGE * level)
         # Noise in the starts costs tr(Ψᵀ · noise² · Ψ · amplification), whether or not shifts hide it.
         amplification = self._error.start_equations(self.fit)[0].sum(0)
         scatter = model.psi.T * series.noise**2 @ model.psi
@@ -143,28 +145,32 @@ class _Descent:
             encoder += share * np.kron(np.diag(series.noise**2), amplification)
         self.fit = self._error.fit(model, shifts) or self.fit
         nonlinear = np.arange(model.field.outer.shape[1]) > r + series.drive.shape[1]
-        outer = np.tile(np.where(nonlinear, self._caution, 1e-3), r)
-        weights = RIDGE * level * np.r_[outer, np.full(model.field.inner.size, self._caution)]
+        outer = np.tile(np.where(nonlinear, model.penalty, 1e-3), r)
+        weights = RIDGE * level * np.r_[outer, np.full(model.field.inner.size, model.penalty)]
         self._penalty = block_diag(np.zeros((d * r, d * r)), encoder, np.diag(weights))
 
     def _whitening(self, v: np.ndarray) -> np.ndarray:
         """A basis in which unit changes of the weights change the velocities by about as much."""
         model = self.fit.model
         features = model.field.features(v)
-        values, vectors = np.linalg.eigh(features.T @ features / len(v))
+        gram, subspace = features.T @ features / len(v), model.subspace
+        if subspace is not None:
+            gram = subspace.T @ np.kron(np.eye(model.latent), gram) @ subspace
+        values, vectors = np.linalg.eigh(gram)
         outer = vectors / np.sqrt(values + (1e-3 if len(model.field.inner) else 1e-7) * values[-1])
+        blocks = [outer] * model.latent if subspace is None else [subspace @ outer]
         pair, inner = np.eye(2 * model.psi.size), 3 * np.eye(model.field.inner.size)
-        return block_diag(pair, *[outer] * len(model.field.outer), inner)
+        return block_diag(pair, *blocks, inner)
 
     def _drift(self, model: Model) -> np.ndarray:
         """A linear change of latent coordinates changes no forecast, and would only evade the penalties."""
-        return self._anchor.T @ model.psi - np.eye(model.psi.shape[1])
+        return self._anchor.T @ model.psi - self._anchored
 
     def _loss(self, fit: Fit) -> float:
         vector = fit.model.vector()
         return fit.loss + vector @ self._penalty @ vector + np.square(self._drift(fit.model)).sum()
 
-    def _closure(self) -> torch.Tensor:
+    def loss(self) -> float:
         trial: Fit | None = self.fit
         if self._following is not None:
             size = self._pair.numel()
@@ -176,9 +182,9 @@ class _Descent:
             except np.linalg.LinAlgError:
                 trial = None
         self._trial = trial or self.fit
-        return torch.tensor([math.sqrt(self._loss(trial)) if trial else math.inf], dtype=torch.float64)
+        return self._loss(trial) if trial else math.inf
 
-    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+    def normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
         model = self.fit.model
         with np.errstate(all="ignore"):  # The optimizer checks for that.
             gram, gradient, self._following = self._error.normal_equations(self.fit)
@@ -190,5 +196,5 @@ class _Descent:
             gram, gradient = self._basis.T @ gram @ self._basis, gradient @ self._basis
             # The optimizer's first damping is a share of the curvature, which one sensitive start inflates.
             share = _DAMPING * self._level * (gradient @ gradient) / (gradient @ gram @ gradient)
-        self._optimizer.param_groups[0]["damping"] = share
+        self.optimizer.param_groups[0]["damping"] = share
         return gram, gradient

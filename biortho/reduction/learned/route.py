@@ -1,27 +1,30 @@
 """The steps of `reduce` without equations."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError
-from biortho.reduction.learned import holdout
-from biortho.reduction.learned.judge import Decoder
-from biortho.reduction.learned.objective import Model
-from biortho.reduction.learned.search import Search, Trial
+from biortho.reduction.learned import choice, holdout, long_run, normal_form
+from biortho.reduction.learned.judge import Judge, Verdict
+from biortho.reduction.learned.methods import EXACT, INFERENCE, NORMAL_FORM, Fitted, Methods, check_dynamics
+from biortho.reduction.learned.normal_form import Backbone
 from biortho.reduction.learned.series import Series, Spans, rows_of, to_series
-from biortho.reduction.refinement import shows_progress
+from biortho.reduction.learned.trainer import Trainer
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import Task
 from biortho.rom.graph import GraphProjection
 from biortho.rom.learned import LearnedROM
 from biortho.rom.region import Region
+from biortho.search.search import Search, Trial
+from biortho.training.recipe import Execution
 
-KINDS = {"auto": ("polynomial", "network"), "polynomial": ("polynomial",), "network": ("network",)}
+_MARGIN = 0.02  # By this share a costlier model must beat a cheaper one.
+_ADVICE = "Try other dynamics, another latent size, or more trajectories."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,56 +34,122 @@ class LearnedReduction(Reduction):
     Attributes:
         validated: the chosen ROM before it was trained on the held-out data.
         training, held_out: the trajectories, or the parts of one, that it was trained and validated on.
+        baseline: the name and the ROM of the best operator inference, the cheap rival.
+        backbones: frequency and damping against amplitude, for each mode of a normal form that fits the data.
+        horizon: the time over which forecasts of chaotic data were judged, or None for whole trajectories.
     """
 
     validated: LearnedROM | None = None
     training: tuple[Trajectories, ...] = ()
     held_out: tuple[Trajectories, ...] = ()
+    baseline: tuple[str, LearnedROM] | None = None
+    backbones: tuple[Backbone, ...] = ()
+    horizon: float | None = None
 
 
-def learn(task: Task, dynamics: str = "auto") -> LearnedReduction:
+def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     """Choose a kind of dynamics on validation, then train it on all but the caller's own validation data."""
-    if not isinstance(dynamics, str) or dynamics not in KINDS:
-        raise InputError(f"dynamics must be 'auto', 'polynomial' or 'network', got {dynamics!r}.")
+    check_dynamics(dynamics)
+    _check_execution(task.execution)
     items, known = task.trajectories + (task.validation or []), len(task.trajectories)
     series, spans = to_series(task)
+    series = replace(series, firsts=tuple(span.start for span in spans))
+    series = replace(series, horizon=long_run.horizon(series, spans[:known], task.latent))
     training, held = spans[:known], spans[known:]
     if not held:
         training, held = holdout.split(series, spans, np.random.default_rng(task.seed))
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    console = Console(stderr=True)
-    quiet = not (shows_progress(task.execution) and (console.is_terminal or console.is_jupyter))
-    with Progress(*columns, console=console, transient=True, disable=quiet) as bar:
-        line = bar.add_task("")
-        search = Search(
-            series,
-            training,
-            held,
-            task.latent,
-            KINDS[dynamics],
-            task.seed,
-            lambda name: bar.update(line, description=f"Training: {name}"),
+    trainer = Trainer(series, training, task.seed, task.budget)
+    search: Search[Fitted] = Search(task.budget, _MARGIN, EXACT)
+    if series.inputs:
+        choose = partial(choice.inputs_are_held, trainer, held, task.latent)
+        series = replace(
+            series, held=bool(search.attempt("held inputs", choose) if task.hold is None else task.hold)
         )
-        best = search.run()
-        best = search.polish(best) if task.validation else best
-        refitted = None if task.validation else search.refit(best, spans)
-    validated = _in_units(series, training, best.model, best.decoder, task)
-    rom = validated if refitted is None else _in_units(series, spans, *refitted, task)
-    notes = [] if task.validation else [_split_note(spans, held, refitted is not None)]
+        trainer = replace(trainer, series=series)
+
+    methods = Methods(
+        search, trainer, Judge(series, training, held, task.latent, task.seed), task.latent, dynamics
+    )
+    search.run(methods.entries())
+    search.best(_ADVICE)
+    if task.validation:
+        search.run([methods.longer()])
+        best, notes, refitted = search.best(), [], None
+    else:
+        best, notes = choice.across_folds(search, trainer, holdout.more_folds(spans, held))
+        refitted = choice.on_all_data(search, best, replace(trainer, spans=spans))
+        notes.insert(0, _split_note(spans, held, refitted is not None))
+
+    validated = _in_units(series, training, best.model.verdict, task)
+    rom = validated if refitted is None else _in_units(series, spans, refitted, task)
+    own, unseen = ([_part(items, spans, span) for span in part] for part in (training, held))
+    rom.calibrate(own, unseen)
+    validated.errors = rom.errors
+    cheap, modal = (_best_of(search, method) for method in (INFERENCE, NORMAL_FORM))
+    fits = modal is not None and modal.score < max(10 * best.score, 0.01)
     return LearnedReduction(
         rom.model,
         rom,
-        [trial.candidate for trial in search.trials],
+        search.candidates,
         best.candidate,
-        (*notes, *_warnings(search, best)),
-        validated,
-        *(tuple(_part(items, spans, span) for span in part) for part in (training, held)),
+        (
+            *task.notes,
+            *_setting_notes(series, task),
+            *notes,
+            *choice.warnings(search, best, bool(series.horizon)),
+            *task.budget.notes,
+        ),
+        validated=validated,
+        training=tuple(own),
+        held_out=tuple(unseen),
+        baseline=cheap and (cheap.candidate.name, _in_units(series, training, cheap.model.verdict, task)),
+        backbones=_backbones(series, training, modal.model.verdict, task.dt) if modal and fits else (),
+        horizon=series.horizon and series.horizon * task.dt,
     )
 
 
-def _in_units(series: Series, spans: Spans, model: Model, decoder: Decoder, task: Task) -> LearnedROM:
-    units, rows = series.units, rows_of(spans)
-    inputs = series.drive.shape[1] - series.parameters
+def _check_execution(execution: Execution) -> None:
+    if execution.device is not None and torch.device(execution.device).type != "cpu":
+        raise InputError(f"Without a system, reduce trains on the CPU, so not on device={execution.device}.")
+    if execution.backend == "torch":
+        raise InputError("Without a system, reduce trains in its kernels, so not with backend='torch'.")
+
+
+def _setting_notes(series: Series, task: Task) -> list[str]:
+    notes = []
+    if series.inputs and task.hold is None:
+        way = "held until the next sample" if series.held else "joined by straight lines"
+        notes.append(f"The inputs are {way}, as validation chose.")
+    if series.horizon:
+        notes.append(
+            f"The data look chaotic. Forecasts are judged over a time of {series.horizon * task.dt:.3g}, and "
+            f"beyond it by their amplitude and spectrum."
+        )
+    if task.execution.distribute:
+        notes.append("Without a system, distribute shares out no work: every rank ran the whole search.")
+    return notes
+
+
+def _best_of(search: Search[Fitted], method: str) -> Trial[Fitted] | None:
+    trials = [trial for trial in search.trials if trial.model.method == method]
+    finite = [trial for trial in trials if math.isfinite(trial.model.verdict.score)]
+    return min(finite, key=lambda trial: (trial.score, trial.model.verdict.score), default=None)
+
+
+def _backbones(series: Series, spans: Spans, verdict: Verdict, dt: float) -> tuple[Backbone, ...]:
+    model, found = verdict.model, []
+    field = model.field.in_units(dt / series.dt, series.units.drive_scale)
+    for mode in np.flatnonzero(np.array(model.frequencies) > 0):
+        circles = normal_form.circles(series.leading[rows_of(spans)] @ model.psi, mode)
+        swings = (verdict.decoder(np.pad(z, ((0, 0), (0, series.parameters)))) for z in circles)
+        amplitude = [np.ptp(y @ series.units.modes, axis=0).max() / 2 for y in swings]
+        found.append(normal_form.backbone(field, circles, mode, np.array(amplitude)))
+    return tuple(found)
+
+
+def _in_units(series: Series, spans: Spans, verdict: Verdict, task: Task) -> LearnedROM:
+    units, rows, inputs = series.units, rows_of(spans), series.inputs
+    model, decoder = verdict.model, verdict.decoder
     projection = GraphProjection.from_arrays(
         center=units.center,
         psi=units.duals[: series.encoded].T @ model.psi,
@@ -96,17 +165,18 @@ def _in_units(series: Series, spans: Spans, model: Model, decoder: Decoder, task
         series.drive[2 * rows] * units.drive_scale + units.drive_center,
     )
     size = float(np.linalg.norm(units.modes[0]))
-    region = Region.around(z, drives, _misses(series, spans, model, decoder), size)
+    region = Region.around(z, drives, _misses(series, spans, verdict), size)
     field = model.field.in_units(task.dt / series.dt, units.drive_scale)
-    return LearnedROM(projection, field, units.drive_center, region, task.dt)
+    settings = {"held": series.held, "clock": task.clock}
+    return LearnedROM(projection, field, units.drive_center, region, task.dt, task.drive_names, **settings)
 
 
-def _misses(series: Series, spans: Spans, model: Model, decoder: Decoder) -> np.ndarray:
+def _misses(series: Series, spans: Spans, verdict: Verdict) -> np.ndarray:
     """Distances from their projections, in the data's units, of the first snapshots and of many others."""
     rows, gram = rows_of(spans), series.units.modes @ series.units.modes.T
     rows = np.r_[rows[:: 1 + len(rows) // 5000], [span.start for span in spans]]
-    codes = np.hstack([series.leading[rows] @ model.psi, series.q(rows)])
-    misses = series.y[rows] - decoder.monomials(codes) @ decoder.coefficients
+    codes = np.hstack([series.leading[rows] @ verdict.model.psi, series.q(rows)])
+    misses = series.y[rows] - verdict.decoder(codes)
     return np.sqrt(np.sum(misses @ gram * misses, axis=1) + series.beyond[rows] * gram[0, 0])
 
 
@@ -135,16 +205,3 @@ def _split_note(spans: Spans, held: Spans, refitted: bool) -> str:
         else "Training the winner on them too gave no better stable model, so it is as it was validated."
     )
     return f"Validation held out {part}. {after}"
-
-
-def _warnings(search: Search, best: Trial) -> list[str]:
-    notes = []
-    leader = min(search.trials, key=lambda trial: trial.score)
-    if not leader.accepted and 4 * leader.score < best.score:
-        notes.append(
-            f"A rejected candidate ({leader.candidate.name}) follows the data far better. They may end while "
-            f"still growing: longer trajectories would show where the growth stops."
-        )
-    if best.score > 0.25:
-        notes.append("The forecasts are poor. Try more latent states, more trajectories, or closer samples.")
-    return notes

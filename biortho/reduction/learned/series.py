@@ -59,6 +59,9 @@ class Series:
         encoded: how many leading coordinates the encoder reads, d.
         noise: (d,), the standard deviation of white noise in each.
         dt: the time between samples, in units in which the state turns by about a radian.
+        firsts: the row at which each trajectory begins.
+        held: whether each input is held until the next sample.
+        horizon: the samples over which chaotic data can be forecast, or None if whole trajectories can.
     """
 
     y: np.ndarray
@@ -70,6 +73,9 @@ class Series:
     noise: np.ndarray
     dt: float
     units: Units
+    firsts: tuple[int, ...] = (0,)
+    held: bool = False
+    horizon: int | None = None
 
     @property
     def leading(self) -> np.ndarray:
@@ -79,6 +85,10 @@ class Series:
     def period(self) -> float:
         """The samples in a typical oscillation, or in six times the time of a typical change."""
         return 2 * math.pi / self.dt
+
+    @property
+    def inputs(self) -> int:
+        return self.drive.shape[1] - self.parameters
 
     def q(self, rows: np.ndarray) -> np.ndarray:
         return self.drive[2 * rows, self.drive.shape[1] - self.parameters :]

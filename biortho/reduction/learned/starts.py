@@ -1,18 +1,19 @@
-"""Where the search starts: encoders from second moments, and dynamics from a regression."""
+"""Where the search starts: encoders from second moments, and one kind of dynamics from another."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from biortho.reduction.learned.objective import Model, ridge_solve
+from biortho.errors import InputError
+from biortho.reduction.learned.inference import LEAST_SIZE, Regression, polynomial, relative_rows
+from biortho.reduction.learned.model import Model, decoder_monomials
+from biortho.reduction.learned.normal_form import modal_coordinates
+from biortho.reduction.learned.objective import ridge_solve
 from biortho.reduction.learned.series import Series, Spans, rows_of
-from biortho.reduction.learned.windows import sizes
 from biortho.rom.latent_field import LatentField
-from biortho.rom.monomials import Monomials
 
-_MOST_PAIRS = 10_000
+START_RIDGE = 1e-6
 _ALIKE = 0.995
-_LEAST_MOTION = 0.03
 
 
 def encoders(series: Series, spans: Spans, latent: int) -> dict[str, np.ndarray]:
@@ -23,7 +24,7 @@ def encoders(series: Series, spans: Spans, latent: int) -> dict[str, np.ndarray]
     """
     y = series.leading
     rows, later, weights = _pairs(series, spans, max(1, round(series.period / 8)))
-    weights = np.minimum(weights, 1 / _LEAST_MOTION)
+    weights = np.minimum(weights, 1 / LEAST_SIZE)
     futures: list[np.ndarray] = []
     lag = 1
     while lag < max(map(len, spans)) / 2 or not futures:
@@ -50,43 +51,43 @@ def encoders(series: Series, spans: Spans, latent: int) -> dict[str, np.ndarray]
         if new and values[-1] > 1e-9 * values[0]:
             kept[name] = psi @ turn.T / values / np.linalg.norm(basis, axis=1).max()
             codes.append(basis)
+    if not kept:
+        raise InputError(
+            f"The snapshots left to train on do not move in {latent} directions. Leave out the stretch at "
+            f"rest, or lower the latent size."
+        )
     return kept
 
 
-def regressed(series: Series, spans: Spans, psi: np.ndarray, degree: int, decoder: Monomials) -> Model:
-    """Polynomial dynamics from the trapezoidal rule over a few samples, which needs no noisy derivative."""
-    r, drives = psi.shape[1], series.drive.shape[1]
-    monomials, lag = Monomials(r, drives, degree), max(1, round(series.period / 10))
-    lag = min(lag, max(map(len, spans)) - 1)
-    rows, later, weights = _pairs(series, spans, lag)
-    z, nodes = series.leading @ psi, np.unique(np.linspace(0, lag, 5).round().astype(int))
-    values = [monomials(np.hstack([z[rows + k], series.drive[2 * (rows + k)]])) for k in nodes]
-    means = np.trapezoid(values, nodes / lag, axis=0)
-    outer = _regression(means, (z[later] - z[rows]) / (lag * series.dt), weights)
-    field = LatentField(monomials, outer, np.zeros((0, r + drives + 1)), series.dt)
-    known = rows_of(spans)
-    phi = np.linalg.lstsq(z[known], series.leading[known])[0].T
-    return Model(phi @ np.linalg.inv(psi.T @ phi), psi, field, decoder)
-
-
-def of_degree(model: Model, degree: int, decoder: Monomials) -> Model:
-    """The same polynomial, with terms dropped or with room for more."""
-    monomials = replace(model.field.monomials, degree=degree)
-    outer = np.pad(model.field.outer, ((0, 0), (0, len(monomials))))[:, : len(monomials)]
-    return replace(model, field=replace(model.field, monomials=monomials, outer=outer), decoder=decoder)
+def as_normal_form(series: Series, spans: Spans, psi: np.ndarray, degree: int) -> Model | None:
+    """A normal form in the modes of the linear dynamics of these codes, unless none of them oscillates."""
+    linear = Regression(series, spans, polynomial(series, spans, psi, 1)).solve(0.0)
+    modes, frequencies = modal_coordinates(linear.field.outer[:, 1 : linear.latent + 1])
+    if not any(frequencies):
+        return None
+    psi = psi @ np.linalg.inv(modes).T
+    z, rates = series.leading[rows_of(spans)] @ psi, np.abs(frequencies)
+    # The two columns of an oscillation share one scale, which keeps its circles round.
+    psi /= np.sqrt(np.square(z).mean(0) @ (rates[:, None] == rates))
+    psi /= np.linalg.norm(series.leading[rows_of(spans)] @ psi, axis=1).max()
+    model = replace(polynomial(series, spans, psi, degree), frequencies=frequencies)
+    return Regression(series, spans, model).solve(START_RIDGE)
 
 
 def as_network(
     series: Series, spans: Spans, model: Model, units: int, generator: np.random.Generator
 ) -> Model:
     """A network with about the model's velocities on the data. Its units bend at random snapshots."""
-    rows, _, weights = _pairs(series, spans, 1)
+    rows, weights = relative_rows(series, spans, 1)
     v = np.hstack([series.leading[rows] @ model.psi, series.drive[2 * rows]])
     directions = generator.standard_normal((units, v.shape[1]))
     directions *= 1.5 / np.linalg.norm(directions, axis=1, keepdims=True)
     inner = np.c_[directions, -np.sum(directions * generator.choice(v, units), axis=1)]
-    field = replace(model.field, monomials=replace(model.field.monomials, degree=1), inner=inner)
-    return replace(model, field=replace(field, outer=_regression(field.features(v), model.field(v), weights)))
+    linear = replace(model.field.monomials, degree=1)
+    field = LatentField(linear, np.zeros((model.latent, len(linear) + units)), inner, model.field.step)
+    field = replace(field, outer=_regression(field.features(v), model.field(v), weights))
+    decoder = max(model.decoder, decoder_monomials(series, model.latent, 3), key=len)
+    return Model(model.phi, model.psi, field, decoder)
 
 
 def damped(model: Model, horizon: float) -> Model:
@@ -98,11 +99,9 @@ def damped(model: Model, horizon: float) -> Model:
 
 def _pairs(series: Series, spans: Spans, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, the rows `lag` samples later, and weights that make their errors relative."""
-    lag, stride = min(lag, max(map(len, spans)) - 1), 1 + sum(map(len, spans)) // _MOST_PAIRS
-    begins = [np.arange(0, len(span) - lag, stride) for span in spans]
-    rows = np.concatenate([span.start + own for span, own in zip(spans, begins, strict=True)])
-    squares = [sizes(series, span, own, own + lag + 1) for span, own in zip(spans, begins, strict=True)]
-    return rows, rows + lag, np.concatenate(squares) ** -0.5
+    lag = min(lag, max(map(len, spans)) - 1)
+    rows, weights = relative_rows(series, spans, lag)
+    return rows, rows + lag, weights
 
 
 def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -110,7 +109,7 @@ def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
 
 
 def _regression(features: np.ndarray, velocities: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weights = np.minimum(weights, 1 / _LEAST_MOTION)[:, None] / np.sqrt(len(weights))
+    weights = np.minimum(weights, 1 / LEAST_SIZE)[:, None] / np.sqrt(len(weights))
     features, velocities = features * weights, velocities * weights
     gram, moments = features.T @ features, features.T @ velocities
     miss = np.square(features @ ridge_solve(gram, moments, 1e-10) - velocities).sum()

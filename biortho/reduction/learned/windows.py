@@ -1,6 +1,7 @@
 """Windows: the stretches of the data that are forecast from their first snapshot."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from biortho.rom.latent_field import LatentField
 LIMIT = 100.0  # The data's latent states reach to about 1.
 _GROWTH = 4
 _SHORT_STEPS, _LONG_STEPS = 6000, 20_000
-_MOST_STARTS = 10
+_MOST_STARTS, _CHAOTIC_STARTS = 10, 40
 _MANY_TRAJECTORIES = 16
 _FIRST_START = 2.0  # With many trajectories, its weight beside that of all starts together.
 _CLEAR = 10.0  # A start this many times the noise from the origin has a phase worth forecasting.
@@ -47,6 +48,11 @@ class Windows:
         """Sum values (R, ...) over each window."""
         return np.add.reduceat(values, self.bounds[:-1])
 
+    def since(self, marked: np.ndarray) -> np.ndarray:
+        """Whether each sample (R,) is marked, or follows one in its window that is."""
+        counts = np.cumsum(marked)
+        return counts > np.r_[0, counts][self.bounds[:-1]][self.owners]
+
     def only(self, kept: np.ndarray) -> "Windows":
         """The windows at the samples that `kept` (R,) marks. Those left with none are dropped."""
         counts = self.sums(kept.astype(int))
@@ -57,12 +63,19 @@ class Windows:
         self, series: Series, field: LatentField, starts: np.ndarray, columns: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         places = 2 * self.starts, self.samples, self.bounds
-        return field.rollout(starts, series.drive, *places, series.dt, LIMIT, columns)
+        return field.rollout(starts, series.drive, *places, series.dt, LIMIT, columns, series.held)
+
+
+def dense(spans: Spans) -> Windows:
+    """One window over each span, which is recorded at every sample."""
+    samples = np.concatenate([np.arange(len(span)) for span in spans])
+    bounds = np.cumsum([0, *map(len, spans)])
+    return Windows(np.array([span.start for span in spans]), samples, bounds, np.ones(len(samples)))
 
 
 def growing(series: Series, spans: Spans, rows: int, generator: np.random.Generator) -> list[Windows]:
     """Sets of ever longer windows, from a quarter of a period to whole trajectories."""
-    longest, length, stages = max(map(len, spans)), max(2.0, series.period / 4), []
+    longest, length, stages = series.horizon or max(map(len, spans)), max(2.0, series.period / 4), []
     while 2 * length < longest:
         stages.append(short(series, spans, round(length), rows, generator))
         length *= _GROWTH
@@ -72,6 +85,8 @@ def growing(series: Series, spans: Spans, rows: int, generator: np.random.Genera
 def final(series: Series, spans: Spans, rows: int, generator: np.random.Generator) -> Windows:
     """Whole trajectories. If there are few, many windows of a few periods join them, or else the model could
     fit just the few starts."""
+    if series.horizon:
+        return short(series, spans, max(2, series.horizon // 2), rows, generator)
     share, length = (1 - _emphasis(series)) / 2, round(3 * series.period)
     if share == 0 or 2 * length > max(map(len, spans)):
         return whole(series, spans, rows, generator)
@@ -95,14 +110,23 @@ def short(series: Series, spans: Spans, length: int, rows: int, generator: np.ra
     for span in spans:
         options = _clear_starts(series, span, max(1, len(span) - length // 2 - 1), length)
         chosen.append(_spread(options, math.ceil(count * len(span) / total), generator))
-    return _windows(series, spans, chosen, length, rows, generator)
+    return _windows(series, spans, chosen, length, rows, generator, locally=True)
 
 
 def whole(series: Series, spans: Spans, rows: int, generator: np.random.Generator) -> Windows:
-    """Windows to the end of each trajectory, from its first snapshot and from a few later ones."""
+    """Windows to the end of each trajectory, from its first snapshot and from a few later ones.
+
+    In chaos they end at the horizon, and start all over the data.
+    """
+    if series.horizon:
+        lasts = [max(0, len(span) - series.horizon // 2 - 1) for span in spans]
+        evenly = (np.linspace(0, last, math.ceil(_CHAOTIC_STARTS / len(spans))) for last in lasts)
+        chosen = [np.unique(begins.astype(int)) for begins in evenly]
+        return _windows(series, spans, chosen, series.horizon, rows, generator, locally=False)
     count = int(np.clip(_LONG_STEPS // sum(map(len, spans)), 2, _MOST_STARTS))
     options = (_clear_starts(series, span, math.ceil(0.7 * (len(span) - 1)), len(span)) for span in spans)
-    return _windows(series, spans, [_spread(own, count, generator) for own in options], None, rows, generator)
+    chosen = [_spread(own, count, generator) for own in options]
+    return _windows(series, spans, chosen, None, rows, generator, locally=False)
 
 
 def sizes(series: Series, span: range, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -110,7 +134,9 @@ def sizes(series: Series, span: range, begin: np.ndarray, end: np.ndarray) -> np
 
     Growth from an equilibrium thus counts in relative terms, and a decayed tail in absolute ones.
     """
-    energy = np.r_[0, np.cumsum(np.square(series.y[span]).sum(1) + series.beyond[span])]
+    first = series.firsts[bisect_right(series.firsts, span.start) - 1]
+    past, begin, end = slice(first, span.stop), begin + span.start - first, end + span.start - first
+    energy = np.r_[0, np.cumsum(np.square(series.y[past]).sum(1) + series.beyond[past])]
     floor = _LEAST_SIZE**2 + min(_CLEAR * series.noise.max(), _LARGEST_FLOOR) ** 2
     return np.maximum((energy[end] - energy[begin]) / (end - begin), energy[end] / end) + floor
 
@@ -125,7 +151,7 @@ def _clear_starts(series: Series, span: range, count: int, length: int) -> np.nd
 
     Under inputs, any start is worth having.
     """
-    if series.drive.shape[1] > series.parameters:
+    if series.inputs:
         return np.arange(count)
     distance = np.linalg.norm(series.leading[span], axis=1)
     clear = min(_CLEAR * np.linalg.norm(series.noise), distance[:count].max() / 2)
@@ -146,8 +172,12 @@ def _windows(
     length: int | None,
     rows: int,
     generator: np.random.Generator,
+    locally: bool,
 ) -> Windows:
-    """Windows from the chosen samples of each span, to its end if `length` is None. Spans count equally."""
+    """Windows from the chosen samples of each span, to its end if `length` is None. Spans count equally.
+
+    An error is relative to the size of its own sample if `locally`, and else to that of its window.
+    """
     starts, samples, weights = [], [], []
     for span, begins in zip(spans, chosen, strict=True):
         ends = np.minimum(begins + (length or len(span)), len(span))
@@ -163,7 +193,7 @@ def _windows(
             edges = np.arange(count + 1) * (end - begin) // count
             starts.append(span.start + begin)
             samples.append(generator.integers(edges[:-1], edges[1:]))
-            divisor = size if length is None else local[begin + samples[-1]]
+            divisor = local[begin + samples[-1]] if locally else size
             weights.append(np.sqrt(share * np.diff(edges) / (end - begin) / divisor))
     bounds = np.r_[0, np.cumsum([len(own) for own in samples])]
     return Windows(np.array(starts), np.concatenate(samples), bounds, np.concatenate(weights))
