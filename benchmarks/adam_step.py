@@ -1,12 +1,12 @@
 """Time one Adam step on one pair (Φ, Ψ), against two baselines in the same run.
 
     python benchmarks/adam_step.py              # ratios at four sizes
-    python benchmarks/adam_step.py --rules      # entrywise Adam and Muon, against their overparam step
+    python benchmarks/adam_step.py --rules      # each rule of Adam, and Muon, against the overparam step
     python benchmarks/adam_step.py --scaling    # time and memory up to n = 1,000,000
 
 "textbook" is geoopt's RiemannianAdam on the class in textbook.py. "overparam" is Π, its backward pass and
-torch's Adam. Every optimizer has its default options and sees the same gradients. With
---second-moment entrywise, ours takes that option.
+torch's Adam. Every optimizer has its default options and sees the same gradients. Ours takes
+--second-moment, if that is given.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from biortho.manifolds import Biorthogonal
 from biortho.optim import RiemannianAdam, RiemannianMuon
 
 SIZES = [(3, 3), (256, 16), (4096, 32), (100_000, 32)]
+RULES = ["oblique", "scalar", "entrywise"]
 
 
 def problem(n, r, dtype):
@@ -75,35 +76,36 @@ def seconds_per_call(steps, clock, rounds=9, seconds=0.05):
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def compare(adam, dtype, clock):
+def compare(adam, dtype, measure, sizes):
     print("| (n, r) | ours, µs | textbook, µs | overparam, µs | textbook / ours | overparam / ours |")
     print("|---|---|---|---|---|---|")
-    for n, r in SIZES:
+    for n, r in sizes:
         data = problem(n, r, dtype)
         steps = {
             "ours": riemannian_step(adam, Biorthogonal(), *data),
             "textbook": riemannian_step(geoopt.optim.RiemannianAdam, TextbookBiorthogonal(), *data),
             "overparam": overparametrized_step(*data),
         }
-        ours, textbook, overparam = (1e6 * value for value in seconds_per_call(steps, clock).values())
+        ours, textbook, overparam = (1e6 * value for value in measure(steps).values())
         times = f"{ours:,.0f} | {textbook:,.0f} | {overparam:,.0f}"
         print(f"| ({n}, {r}) | {times} | {textbook / ours:.1f} | {overparam / ours:.1f} |")
 
 
-def rules(adam, dtype, clock):
+def rules(adam, dtype, measure, sizes):
     """Over-parametrized Muon is the faster of torch's, in bfloat16, and ours in the pair's own type."""
-    print("| (n, r) | Adam, µs | overparam / Adam | Muon, µs | overparam / Muon |\n|---|---|---|---|---|")
-    entrywise, wide = (
-        partial(RiemannianAdam, second_moment="entrywise"),
-        partial(RiemannianMuon, bfloat16=False),
-    )
-    for n, r in SIZES[1:]:
+    print("µs, and in brackets the over-parametrized step over that\n")
+    print(f"| (n, r) | {' | '.join(f'Adam, {rule}' for rule in RULES)} | Muon |\n" + "|---" * 5 + "|")
+    ours = [*(partial(RiemannianAdam, second_moment=rule) for rule in RULES), RiemannianMuon]
+    rivals = [torch.optim.Adam, partial(RiemannianMuon, bfloat16=False)]
+    rivals += [torch.optim.Muon] if hasattr(torch.optim, "Muon") else []
+    for n, r in sizes:
         data = problem(n, r, dtype)
-        steps = [riemannian_step(kind, Biorthogonal(), *data) for kind in (entrywise, RiemannianMuon)]
-        steps += [overparametrized_step(*data, kind) for kind in (torch.optim.Adam, torch.optim.Muon, wide)]
-        by_adam, by_muon, free_adam, *free_muon = seconds_per_call(dict(enumerate(steps)), clock).values()
-        cells = ((by_adam, free_adam), (by_muon, min(free_muon)))
-        print(f"| ({n}, {r}) | " + " | ".join(f"{1e6 * a:,.0f} | {b / a:.1f}" for a, b in cells) + " |")
+        steps = [riemannian_step(kind, Biorthogonal(), *data) for kind in ours]
+        steps += [overparametrized_step(*data, kind) for kind in rivals]
+        times = list(measure(dict(enumerate(steps))).values())
+        (*by_adam, by_muon), (free_adam, *free_muon) = times[: len(ours)], times[len(ours) :]
+        cells = [*((seconds, free_adam) for seconds in by_adam), (by_muon, min(free_muon))]
+        print(f"| ({n}, {r}) | " + " | ".join(f"{1e6 * a:,.0f} ({b / a:.1f})" for a, b in cells) + " |")
 
 
 def peak_bytes():
@@ -138,14 +140,21 @@ def scaling(adam, dtype, clock, r=32):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--scaling", action="store_true", help="measure growth with n instead")
-    parser.add_argument("--rules", action="store_true", help="measure entrywise Adam and Muon instead")
+    parser.add_argument("--rules", action="store_true", help="measure each rule instead")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
-    parser.add_argument("--second-moment", choices=["scalar", "entrywise"])
+    parser.add_argument("--second-moment", choices=RULES)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--cpu-time", action="store_true", help="count CPU time, for a busy machine")
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
     print(f"{args.dtype}, {args.threads} thread(s), torch {torch.__version__}\n")
-    run = scaling if args.scaling else rules if args.rules else compare
     adam = partial(RiemannianAdam, second_moment=args.second_moment) if args.second_moment else RiemannianAdam
-    run(adam, getattr(torch, args.dtype), time.process_time if args.cpu_time else time.perf_counter)
+    dtype, clock = getattr(torch, args.dtype), time.process_time if args.cpu_time else time.perf_counter
+    if args.tiny:
+        for table in (compare, rules):
+            table(adam, dtype, partial(seconds_per_call, clock=clock, rounds=1, seconds=0.005), SIZES[:1])
+    elif args.scaling:
+        scaling(adam, dtype, clock)
+    else:
+        (rules if args.rules else compare)(adam, dtype, partial(seconds_per_call, clock=clock), SIZES)

@@ -1,5 +1,7 @@
 """Draws the README's plot: an unseen Burgers shock from three numbers, by `biortho.fit` and by POD."""
 
+import argparse
+import io
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +16,10 @@ COLOURS = {"POD": "#d55e00", "biortho": "#0072b2"}
 TARGET = Path(__file__).parents[1] / "docs" / "images" / "burgers.png"
 
 
-def main() -> None:
-    system = Burgers(n=256)
-    training = system.simulate(system.random_initial_conditions(20, seed=0), dt=0.02, steps=50)
+def main(tiny: bool) -> None:
+    system = Burgers(n=32 if tiny else 256)
+    options = {"steps": 10, "members": 1} if tiny else {}
+    training = system.simulate(system.random_initial_conditions(2 if tiny else 20, seed=0), dt=0.02, steps=50)
     unseen = system.simulate(system.random_initial_conditions(1, seed=1), dt=0.02, steps=50)
     snapshots, truth = training.x.flatten(0, 1).numpy(), unseen.x[0].numpy()
 
@@ -24,7 +27,7 @@ def main() -> None:
     modes = np.linalg.svd(snapshots - mean, full_matrices=False).Vh[:LATENT]
     estimates = {
         "POD": mean + (truth - mean) @ modes.T @ modes,
-        "biortho": biortho.fit(snapshots, latent=LATENT).model(truth).detach().numpy(),
+        "biortho": biortho.fit(snapshots, latent=LATENT, **options).model(truth).detach().numpy(),
     }
 
     figure = Figure(figsize=(9, 3.1), layout="constrained")
@@ -42,8 +45,10 @@ def main() -> None:
     for axes in (states, errors):
         axes.spines[["top", "right"]].set_visible(False)
     TARGET.parent.mkdir(exist_ok=True)
-    figure.savefig(TARGET, dpi=100)
+    figure.savefig(io.BytesIO() if tiny else TARGET, dpi=100)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs, and keep the picture")
+    main(parser.parse_args().tiny)
