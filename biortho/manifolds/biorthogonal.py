@@ -23,6 +23,10 @@ class Biorthogonal(EmbeddedManifold):
     A point has shape (..., 2, n, r): `[..., 0, :, :]` is Φ and `[..., 1, :, :]` is Ψ. Tangent vectors have
     the same shape. The methods broadcast over leading dimensions, differentiate, and work under `vmap`.
 
+    The tangent projection and the retraction are those of Otto, Macchio and Rowley (2023). The Hessian is
+    that of an embedded submanifold (Absil, Mahony and Sepulchre, 2008, section 5.3), and the transport is the
+    projection at the new point (their section 8.1).
+
     Args:
         phi_space, psi_space: a `RowSupport` or `NullSpace` in which the columns of Φ, or of Ψ, stay.
         mass: M for the constraint ΨᴴMΦ = I. It is symmetric and positive, of shape (n, n), dense or sparse
@@ -33,6 +37,13 @@ class Biorthogonal(EmbeddedManifold):
         InputError: if an argument is none of these.
         ShapeError: from the methods, if a shape does not fit.
         SingularError: from the methods, if ΨᴴΦ cannot be inverted or a value is not finite.
+
+    Example:
+        >>> manifold = Biorthogonal()
+        >>> x = manifold.random(2, 10, 3, dtype=torch.float64)
+        >>> phi, psi = manifold.retr(x, manifold.proju(x, 0.1 * torch.randn_like(x)))
+        >>> torch.allclose(psi.T @ phi, torch.eye(3, dtype=torch.float64))
+        True
     """
 
     name = "Biorthogonal"

@@ -112,6 +112,11 @@ class RiemannianAdam(FirstOrderOptimizer):
     def _step_plain(self, parameters: list[Tensor], group: Group) -> None:
         states = [self._plain_state(parameter, group) for parameter in parameters]
         passed = ("amsgrad", "lr", "weight_decay", "eps", "maximize", "foreach", "fused")
+        options = {name: group[name] for name in passed}
+        if group["decoupled_weight_decay"] and group["weight_decay"]:  # torch 2.6 has no keyword for it.
+            for parameter in parameters:
+                parameter.mul_(1 - group["lr"] * options["weight_decay"])
+            options["weight_decay"] = 0
         adam(
             parameters,
             [descent_gradient(parameter, False, 0) for parameter in parameters],
@@ -122,8 +127,7 @@ class RiemannianAdam(FirstOrderOptimizer):
             has_complex=any(parameter.is_complex() for parameter in parameters),
             beta1=group["betas"][0],
             beta2=group["betas"][1],
-            decoupled_weight_decay=group["decoupled_weight_decay"],
-            **{name: group[name] for name in passed},
+            **options,
         )
 
     def _plain_state(self, parameter: Tensor, group: Group) -> dict[str, Any]:

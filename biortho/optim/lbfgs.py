@@ -28,6 +28,9 @@ class RiemannianLBFGS(Stabilizing):
 
     The remembered steps and gradient changes travel with the point. A start off its manifold is projected.
 
+    The two-loop recursion and the line search follow Nocedal and Wright (2006, chapters 7 and 3), and the
+    transport of the memory Huang, Gallivan and Absil (2015).
+
     Args:
         params: parameters, real or complex.
         lr: the first length tried in each iteration.
@@ -40,6 +43,19 @@ class RiemannianLBFGS(Stabilizing):
     Raises:
         InputError: if an option is out of range, or there are several groups.
         NonFiniteGradientError: from `step`, if the loss or its gradient is not finite at the start.
+
+    Example:
+        >>> from biortho.models import BiorthogonalLinear
+        >>> x, layer = torch.randn(50, 2) @ torch.randn(2, 8), BiorthogonalLinear(8, 2)
+        >>> optimizer = RiemannianLBFGS(layer.parameters(), max_iter=100)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (layer(x) - x).square().mean()
+        ...     loss.backward()
+        ...     return loss
+        >>> before = optimizer.step(closure)
+        >>> bool(closure() < before / 100)
+        True
     """
 
     def __init__(

@@ -17,6 +17,8 @@ class RiemannianSGD(FirstOrderOptimizer):
     On a manifold the momentum is a tangent vector that travels with the point. Plain parameters take torch's
     own update. A `state_dict` of geoopt's SGD loads and continues.
 
+    A step retracts along the Riemannian gradient, as in Bonnabel (2013).
+
     Args:
         params: parameters or groups of them, real or complex.
         lr, momentum, dampening, weight_decay, nesterov, maximize, foreach: as in torch.
@@ -28,6 +30,15 @@ class RiemannianSGD(FirstOrderOptimizer):
     Raises:
         InputError: if an option is out of range.
         NonFiniteGradientError: from `step`, before anything has changed.
+
+    Example:
+        >>> from biortho.models import BiorthogonalLinear
+        >>> x, layer = torch.randn(50, 2) @ torch.randn(2, 8), BiorthogonalLinear(8, 2)
+        >>> optimizer = RiemannianSGD(layer.parameters(), lr=0.01, momentum=0.9)
+        >>> (layer(x) - x).square().mean().backward()
+        >>> optimizer.step()
+        >>> layer.constraint_error() < 1e-5
+        True
     """
 
     _momentum_name = "momentum_buffer"

@@ -43,6 +43,9 @@ def cobras(
     The result minimizes the mean of ⟨g, x - Px⟩² over all pairs of a state and a gradient. Its `pair()` is a
     start for ProjAE's outer layer: pass it to `initialize_from_data` as `outer`.
 
+    This is CoBRAS (Otto, Padovan and Rowley, 2023). With states and gradients as the columns of X and Y, and
+    the SVD YᴴX = UΣVᴴ cut to `rank`, Φ = XVΣ^(-1/2) and Ψ = YUΣ^(-1/2).
+
     Args:
         x, gradient: real or complex vectors. Their numbers may differ.
         rank: the latent size.
@@ -50,6 +53,13 @@ def cobras(
 
     Raises:
         InputError: if the shapes disagree, or fewer than `rank` directions of the states meet a gradient.
+
+    Example:
+        >>> x = torch.randn(200, 3) * torch.tensor([1.0, 1.0, 0.01])
+        >>> gradient = torch.randn(200, 3) * torch.tensor([0.0, 1.0, 1000.0])
+        >>> phi, psi = cobras(x, gradient, 1).pair()
+        >>> int(psi.abs().argmax())  # The third entry is small, but it matters most.
+        2
     """
     states, gradients = _covariance_factor(x, "x"), _covariance_factor(gradient, "gradient", weight)
     if states.shape[1] != gradients.shape[1]:

@@ -35,6 +35,10 @@ def stepped(kind, start, **options):
     return parameter.detach()
 
 
+needs_torchs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has Muon from 2.9 on")
+
+
+@needs_torchs_muon
 @pytest.mark.parametrize("shape", [(7, 3), (3, 7)])
 @pytest.mark.parametrize(
     "options",
@@ -118,7 +122,7 @@ def test_bad_options_are_named(option):
         RiemannianMuon([oblique_pair(FREE)], **option)
 
 
-@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has Muon from 2.9 on")
+@needs_torchs_muon
 @pytest.mark.parametrize("name, options", [("OneCycleLR", (0.05, 12)), ("CyclicLR", (0.01, 0.05, 4))])
 def test_schedulers_cycle_the_momentum_as_in_torch(name, options):
     def momenta(kind):

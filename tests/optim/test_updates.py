@@ -1,5 +1,7 @@
 """The numbers that Adam and SGD produce."""
 
+from functools import partial
+
 import geoopt
 import numpy as np
 import pytest
@@ -23,7 +25,7 @@ def gaussian(*shape, seed=0):
         (RiemannianAdam, torch.optim.Adam, {}),
         (RiemannianAdam, torch.optim.Adam, {"amsgrad": True, "weight_decay": 0.1, "betas": (0.5, 0.6)}),
         (RiemannianAdam, torch.optim.Adam, {"maximize": True, "fused": True}),
-        (RiemannianAdam, torch.optim.Adam, {"weight_decay": 0.1, "decoupled_weight_decay": True}),
+        (partial(RiemannianAdam, decoupled_weight_decay=True), torch.optim.AdamW, {"weight_decay": 0.1}),
         (RiemannianSGD, torch.optim.SGD, {}),
         (RiemannianSGD, torch.optim.SGD, {"momentum": 0.9, "dampening": 0.2, "foreach": True}),
         (RiemannianSGD, torch.optim.SGD, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}),

@@ -190,7 +190,8 @@ def test_bfloat16_autocast_leaves_the_constraint_in_float32(make, method):
 def test_a_compiled_model_trains_like_the_eager_one(method):
     eager, layer = new_layer(method=method), new_layer(method=method)
     # This backend traces both passes as the default one does, and needs no C++ compiler.
-    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    # torch 2.6 breaks its graph at a subclass of Parameter.
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=torch.__version__ >= "2.7")
     for model in eager, compiled:
         train(model, OPTIMIZERS["adam"](model.parameters()), 4)
     assert_close(layer.state_dict(), eager.state_dict())
