@@ -19,6 +19,7 @@ _VALUES = {
     "ignore-columns": r"\d+",
     "max-memory": r"\d+[kMGTP]?B",
     "point-columns": r"\d+",
+    "sheet": _NAME,
     "skip-rows": r"\d+",
     "time-axis": r"rows|columns|arrays|\d+",
     "times": r"none|\d+",

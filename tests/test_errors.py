@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import biortho
 from biortho.cli.main import main
@@ -17,6 +18,23 @@ def test_python_callers_get_keywords_and_commands_flags(tmp_path, capsys):
         biortho.read_snapshots(tmp_path / "two.npz")
     assert main(["fit", str(tmp_path / "two.npz"), "--latent", "1", "--out", str(tmp_path / "out")]) == 2
     assert "--variable u,v" in capsys.readouterr().err
+
+
+def test_commands_name_flags_where_the_library_names_keywords(tmp_path, monkeypatch, capsys):
+    np.save(tmp_path / "x.npy", np.eye(9, 4))
+    monkeypatch.setattr("biortho.experiments.processes.checked_device", lambda name: torch.device(name))
+    command = [
+        "reduce",
+        str(tmp_path / "x.npy"),
+        "--latent",
+        "1",
+        "--dt",
+        "1",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    assert main([*command, "--device", "cuda:1"]) == 2
+    assert "does not take --device cuda:1." in capsys.readouterr().err
 
 
 def test_values_are_told_from_prose():

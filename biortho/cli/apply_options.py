@@ -2,6 +2,8 @@
 
 import argparse
 import re
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -73,9 +75,10 @@ def read_for_model(
     kind: str,
     layout: "StateLayout | None" = None,
     file: Path | None = None,
+    keep: Sequence[str] = (),
 ) -> "Snapshots":
     """The snapshots in `file`, by default `args.file`, matched to the model's `layout`. Prints the notes."""
-    snapshots = read_from_arguments(args, size, layout, file)
+    snapshots = read_from_arguments(args, size, layout, file, keep_columns=keep)
     if (found := snapshots.values.shape[1]) != size:
         raise InputError(
             f"the {kind} of {args.model} have {size} values, but those in {file or args.file} have {found}. "
@@ -84,6 +87,10 @@ def read_for_model(
     for note in snapshots.notes:
         say(args, note)
     return snapshots
+
+
+def warn(args: argparse.Namespace, text: str) -> None:
+    print(f"biortho {args.command}: warning: {printable(text)}", file=sys.stderr)
 
 
 def say(args: argparse.Namespace, text: str) -> None:

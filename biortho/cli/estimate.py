@@ -1,10 +1,9 @@
 """`biortho estimate`: the states behind a file of sensor readings."""
 
 import argparse
-import sys
 from pathlib import Path
 
-from biortho.cli.apply_options import add_apply_arguments, output_file, say
+from biortho.cli.apply_options import add_apply_arguments, output_file, say, warn
 from biortho.cli.reader_options import read_from_arguments
 from biortho.errors import InputError
 
@@ -25,14 +24,14 @@ def run(args: argparse.Namespace) -> None:
 
     import numpy as np
 
-    from biortho.io.readings import readings_of, states_like
+    from biortho.io.readings import readings_of, spellings, states_like
     from biortho.io.sensor_files import load_sensors
     from biortho.io.writing import write_states
     from biortho.sensing.probes import listed
 
     sensors = load_sensors(args.model)
-    rows = list(map(str, sensors.rows))  # A header may name the sensors so.
-    table = read_from_arguments(args, state_size=len(rows), keep_gaps=True, keep_columns=rows)
+    names = [name for spelling in spellings(sensors) for name in spelling]  # These may look like readings.
+    table = read_from_arguments(args, state_size=len(sensors.rows), keep_gaps=True, keep_columns=names)
     readings, notes = readings_of(sensors, table, args.by_position)
     for note in (*table.notes, *notes):
         say(args, note)
@@ -47,11 +46,10 @@ def run(args: argparse.Namespace) -> None:
             f"{failed:,} of the {readings.size:,} readings are missing, and were taken as failed sensors.",
         )
     if flags.any():
-        print(
-            f"biortho estimate: warning: no state of the model explains {flags.sum():,} of {len(flags):,} "
-            "sets of readings, so their estimates may be far off. Counted from 1, they are: "
-            f"{listed(np.flatnonzero(flags) + 1)}.",
-            file=sys.stderr,
+        warn(
+            args,
+            f"no state of the model explains {flags.sum():,} of {len(flags):,} sets of readings, so their "
+            f"estimates may be far off. Counted from 1, they are: {listed(np.flatnonzero(flags) + 1)}.",
         )
     say(args, f"Wrote {len(flags):,} states to {target}")
 

@@ -1,22 +1,24 @@
 """`biortho forecast`: the states that follow a snapshot, by a saved ROM."""
 
 import argparse
-import sys
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from biortho.cli.apply_options import add_apply_arguments, output_file, read_for_model, say
+from biortho.cli.apply_options import add_apply_arguments, output_file, read_for_model, say, warn
+from biortho.cli.forecast_drives import Drives, add_drive_arguments, names_in_file
 from biortho.cli.study_options import positive_integer, positive_number
-from biortho.errors import InputError
-from biortho.experiments.text import printable
+from biortho.errors import InputError, about
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from biortho.data.alignment import Timeline
     from biortho.data.snapshots import Snapshots
-    from biortho.rom import LearnedROM
+    from biortho.rom import ROM
+
+_BYTES_PER_VALUE = 24  # The states in float64, as they are decoded, arranged like the file, and written.
+_OTHER_UNIT = 0.4  # Steps in two units differ by more than this share, and rounded times by less.
 
 HELP = "forecast from a file's last snapshot with a ROM that `biortho reduce FILE` saved"
 
@@ -30,13 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="INDEX",
         help="snapshot of each trajectory to start from: 0 is the first, and -1 the last (%(default)s)",
     )
-    parser.add_argument("--dt", type=positive_number, help="time of a step (that of the training data)")
     parser.add_argument(
-        "--inputs",
-        metavar="PATH|A,B",
-        help="a file with the inputs at the N + 1 times, or constants (FILE's own, from the start on)",
+        "--dt", type=positive_number, help="time of a step, in the training data's unit (their step)"
     )
-    parser.add_argument("--parameters", metavar="A,B", help="values of the parameters (FILE's own)")
+    add_drive_arguments(parser)
     add_apply_arguments(parser, "the snapshots", "forecast", in_kind=True)
 
 
@@ -44,126 +43,81 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         output_file(args, "forecast")  # A bad one is refused before anything is read.
 
-    import numpy as np
-
+    from biortho.data.alignment import Timeline
+    from biortho.data.memory import memory_limit, require_room
     from biortho.io.writing import suffix_like, write_states
 
     rom = _load(args.model)
-    data = read_for_model(args, rom.model.widths[0], "states", rom.model.layout)
-    target, dt = output_file(args, "forecast", suffix=suffix_like(data)), args.dt or rom.dt
-    rows = _start_rows(args.start, data.trajectory_lengths)
-    columns = _with_drives(args, rom)
-    u, q = _inputs(args, rom, columns, rows, dt), _parameters(args, rom, columns, rows)
+    size, layout = (
+        (rom.history.outputs, rom.history.layout) if rom.history else (rom.state_size, rom.model.layout)
+    )
+    data = read_for_model(args, size, "states", layout, keep=names_in_file(args, rom))
+    target, dt = output_file(args, "forecast", suffix=suffix_like(data)), _step(args, rom, data)
+    lengths = [args.steps + 1] * len(data.trajectory_lengths)
+    needed = _BYTES_PER_VALUE * sum(lengths) * (rom.state_size + len(rom.drive_names) + 1)
+    require_room("this forecast", needed, memory_limit(args.max_memory), "Use fewer --steps")
+    if not -min(data.trajectory_lengths) <= args.start < min(data.trajectory_lengths):
+        last = min(data.trajectory_lengths) - 1
+        raise InputError(f"--start {args.start} is no snapshot: they count from 0 to {last}.")
+
+    timeline = Timeline(data, args.start, args.steps, dt, rom.clock)
+    drives = Drives(args, rom, timeline)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        forecast = rom.forecast(data.values[rows], dt, args.steps, u, q=q)
+        states = _states(args, rom, timeline, drives)
     for warning in caught:
-        print(f"biortho forecast: warning: {printable(str(warning.message))}", file=sys.stderr)
-    if forecast.blew_up.any():
-        step = int(forecast.z[..., 0].isnan().any(0).nonzero()[0])
-        raise InputError(f"the forecast blows up at step {step}, so nothing was written.")
-    states = forecast.x.numpy().astype(data.values.dtype, copy=False)
-    if columns is not None:  # The file's columns of inputs and parameters come back filled.
-        drives = [a for a in (u, q if q is None else q[:, None]) if a is not None]
-        states = np.dstack([states, *(np.broadcast_to(a, (*states.shape[:2], a.shape[-1])) for a in drives)])
-    times = None if data.times is None else (data.times[rows, None] + forecast.t.numpy()).ravel()
-    lengths = [args.steps + 1] * len(rows)
-    write_states(target, states.reshape(sum(lengths), -1), columns or data, times, lengths)
-    each = f" for each of {len(rows)} trajectories" * (len(rows) > 1)
-    say(args, f"Wrote the start and {args.steps} steps of {dt:g}{each} to {target}")
+        warn(args, str(warning.message))
+    states, like = drives.beside(states.astype(data.values.dtype, copy=False))
+    write_states(target, states.reshape(sum(lengths), -1), like, timeline.stamps(), lengths)
+    each = f" for each of {len(lengths)} trajectories" * (len(lengths) > 1)
+    say(args, f"Wrote the start and {args.steps} steps of {rom.clock.span_label(dt)}{each} to {target}")
 
 
-def _load(path: Path) -> "LearnedROM":
+def _load(path: Path) -> "ROM":
     import biortho
-    from biortho.rom import LearnedROM
+    from biortho.rom import ROM
 
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a ROM's file, such as {path / 'rom.safetensors'}.")
-    if not isinstance(rom := biortho.load(path), LearnedROM):
+    if not isinstance(rom := biortho.load(path), ROM):
         raise InputError(f"{path} holds no dynamics. `biortho reduce FILE` writes them to rom.safetensors.")
     return rom
 
 
-def _start_rows(start: int, lengths: tuple[int, ...]) -> "np.ndarray":
-    import numpy as np
+def _step(args: argparse.Namespace, rom: "ROM", data: "Snapshots") -> float:
+    """The length of a step, on the ROM's clock."""
+    from biortho.data.timing import contradicts, usual_step
 
-    if not -min(lengths) <= start < min(lengths):
-        raise InputError(f"--start {start} is no snapshot: they count from 0 to {min(lengths) - 1}.")
-    return np.cumsum(lengths) - lengths + start % np.array(lengths)
-
-
-def _with_drives(args: argparse.Namespace, rom: "LearnedROM") -> "Snapshots | None":
-    """The file's states followed by its inputs and parameters, if it has columns for them all."""
-    from biortho.cli.reader_options import read_from_arguments
-    from biortho.data.layout import StateLayout
-
-    if rom.drive_names and rom.model.layout and rom.model.layout.names:
-        names = (*rom.model.layout.names, *rom.drive_names)
-        with suppress(InputError):
-            return read_from_arguments(args, len(names), StateLayout((len(names),), names=names))
-    return None
-
-
-def _inputs(
-    args: argparse.Namespace, rom: "LearnedROM", columns: "Snapshots | None", rows: "np.ndarray", dt: float
-) -> "np.ndarray | None":
-    """The inputs (K or 1, steps + 1 or 1, m), if the ROM takes any."""
-    import numpy as np
-
-    import biortho
-    from biortho.data.layout import StateLayout
-
-    size, names, count = rom.input_size, rom.drive_names[: rom.input_size], args.steps + 1
-    if args.inputs is None and not size:
-        return None
-    if args.inputs is not None and (not size or not Path(args.inputs).exists()):
-        return _numbers(args.inputs, size, "--inputs")[None, None]
-    if args.inputs is not None:
-        layout = StateLayout((size,), names=names or None)
-        columns = biortho.read_snapshots(args.inputs, state_size=size, layout=layout)
-        first, rows = 0, np.cumsum(columns.trajectory_lengths) - columns.trajectory_lengths
-    elif columns is None:
-        raise InputError(f"the ROM has {_described(size, 'input', names)}. Give values with --inputs.")
-    else:
-        first = rom.model.widths[0]
-    left = int((np.cumsum(columns.trajectory_lengths) - rows).min())
-    if left < count:
-        raise InputError(
-            f"{args.steps} steps need the inputs at {count} times, but {args.inputs or args.file} has them "
-            f"at {left} from the start on. Give more with --inputs, or use fewer steps."
+    if rom.dt is None:
+        if args.dt is None:
+            raise InputError(f"{args.model} has no time step of its own. Give one with --dt.")
+        return args.dt
+    if rom.history and args.dt and contradicts(args.dt, rom.dt):
+        raise InputError(f"this ROM continues samples that are {rom.dt:g} apart, so it takes no other --dt.")
+    # Where either names no unit of time, another step is the only sign that their units differ.
+    step = usual_step(data.trajectory_times()[0]) if data.times is not None else None
+    is_known = rom.clock.unit and data.clock.unit
+    if step and not is_known and contradicts(data.clock.duration(rom.dt, rom.clock), step, _OTHER_UNIT):
+        warn(
+            args,
+            f"the snapshots in {args.file} are {data.clock.span_label(step)} apart, and those that the ROM "
+            f"learned from were {rom.clock.span_label(rom.dt)} apart. Both were taken to be in one unit.",
         )
-    picks = rows[:, None] + np.arange(count)
-    gaps = (
-        np.full(1, dt if args.inputs else rom.dt) if columns.times is None else np.diff(columns.times[picks])
-    )
-    if np.abs(gaps - dt).max() > 0.01 * dt:
-        raise InputError(f"the inputs in {args.inputs or args.file} are not {dt:g} apart, as the steps are.")
-    return columns.values[picks, first : first + size]
+    return args.dt or rom.dt
 
 
-def _parameters(
-    args: argparse.Namespace, rom: "LearnedROM", columns: "Snapshots | None", rows: "np.ndarray"
-) -> "np.ndarray | None":
-    size = rom.model.parameter_size
-    if args.parameters is not None:
-        return _numbers(args.parameters, size, "--parameters")[None]
-    if size and columns is None:
-        described = _described(size, "parameter", rom.drive_names[rom.input_size :])
-        raise InputError(f"the ROM has {described}. Give values with --parameters.")
-    return columns.values[rows, -size:] if size and columns else None
-
-
-def _numbers(text: str, size: int, option: str) -> "np.ndarray":
-    import numpy as np
-
-    if not size:
-        raise InputError(f"the ROM was trained without {option[2:]}, so it takes no {option}.")
-    with suppress(ValueError):
-        if len(values := np.array(text.split(","), float)) == size:
-            return values
-    alternative = ", or a file that exists" * (option == "--inputs")
-    raise InputError(f"{option} must be {_described(size, 'number')}{alternative}; got {text!r}.")
-
-
-def _described(count: int, noun: str, names: tuple[str, ...] = ()) -> str:
-    return f"{count} {noun}{'s' * (count > 1)}" + f" ({', '.join(names)})" * bool(names)
+def _states(args: argparse.Namespace, rom: "ROM", timeline: "Timeline", drives: Drives) -> "np.ndarray":
+    """The start and the steps (K, steps + 1, n). A ROM with a history gives its signals."""
+    rom.held = rom.held if args.hold is None else args.hold
+    data, parts = timeline.data, drives.parts
+    if rom.history:
+        with about(f"the ROM starts from {rom.history.length} samples of {args.file}"):
+            past = timeline.past(data, rom.history.length, is_own=True)
+        forecast = rom.forecast_after(past, args.steps, drives.with_past(rom.history.length), q=drives.q)
+    else:
+        starts = data.values[timeline.rows]
+        forecast = rom.forecast(starts, timeline.dt / parts, args.steps * parts, drives.u, q=drives.q)
+    if forecast.blew_up.any():
+        step = int(forecast.z[:, ::parts, 0].isnan().any(0).nonzero()[0])
+        raise InputError(f"the forecast blows up at step {step}, so nothing was written.")
+    return (forecast.y if rom.history else forecast.x)[:, ::parts].numpy()

@@ -17,6 +17,9 @@ from biortho.experiments.output import AlreadyFinished
 from biortho.experiments.text import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_KEYWORD = re.compile(
+    r"(?<!\w)'[^']*'(?!\w)|(?<!\S)(\w+)=('[\w:]+'|[\w.:]*\w)?"
+)  # Quoted text is the user's own.
 _OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|bad_alloc")  # torch raises no MemoryError.
 
 
@@ -37,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except AlreadyFinished as notice:
         return _stop(args, str(notice), 0)
     except InputError as error:
-        return _stop(args, f"error: {error}", BAD_INPUT)
+        return _stop(args, f"error: {_with_flags(str(error), args)}", BAD_INPUT)
     except OSError as error:
         return _stop(args, f"error: {_describe(error)}{_resume_hint(args)}", FAILED)
     except (MemoryError, RuntimeError) as error:
@@ -77,6 +80,18 @@ def _print_any_character() -> None:
     """A console in a narrow encoding, as on Windows, must not cost the results."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="replace")
+
+
+def _with_flags(message: str, args: argparse.Namespace) -> str:
+    """The library's `time_limit=5` as `--time-limit 5`, where the command has that option."""
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] not in vars(args):
+            return match[0]
+        value = (match[2] or "").strip("'")
+        return f"--{match[1].replace('_', '-')} {value}".strip()
+
+    return _KEYWORD.sub(flag, message)
 
 
 def _describe(error: OSError) -> str:

@@ -5,7 +5,13 @@ from pathlib import Path
 
 from biortho.cli.reader_options import add_reader_arguments
 from biortho.cli.reduce_file import add_file_arguments, run_on_file
-from biortho.cli.study_options import add_study_arguments, open_study, positive_integer, refuse_without_file
+from biortho.cli.study_options import (
+    add_budget_arguments,
+    add_study_arguments,
+    open_study,
+    positive_integer,
+    refuse_without_file,
+)
 
 HELP = "find a small model that forecasts, for a file of trajectories or for the Ginzburg-Landau equation"
 
@@ -24,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="states of the reduced model (without a FILE: 4, 5, 6 and 8)",
     )
+    add_budget_arguments(parser)
     add_file_arguments(parser)
     add_study_arguments(parser)
     add_reader_arguments(parser)
@@ -38,4 +45,4 @@ def run(args: argparse.Namespace) -> None:
         from biortho.experiments.reduce import ginzburg_landau
 
         orders = ginzburg_landau.ORDERS if args.latent is None else [args.latent]
-        ginzburg_landau.run(orders, args.seed, study)
+        ginzburg_landau.run(orders, args.seed, study, effort=args.effort, time_limit=args.time_limit)

@@ -1,15 +1,16 @@
 """`biortho reduce FILE`: learn a model that forecasts from a file of trajectories."""
 
 import argparse
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from biortho.cli.reader_options import add_weights_argument, read_from_arguments, weights_from_arguments
-from biortho.cli.study_options import open_study, positive_number
+from biortho.cli.study_options import add_hold_argument, names_in, open_study, positive_number
 from biortho.errors import InputError
 
 if TYPE_CHECKING:
     from biortho.data.snapshots import Snapshots
+
+_ROUNDED_DT = 0.02  # 0.033 for 1/30 s is no contradiction.
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +18,17 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--dt", type=positive_number, help="time between snapshots, if the file has no times")
     group.add_argument(
         "--dynamics",
-        choices=("auto", "polynomial", "network"),
+        type=_dynamics,
+        metavar="KIND",
         default="auto",
-        help="what to try beside linear dynamics (auto: both)",
+        help="linear, quadratic, cubic, a degree, polynomial (of any degree), normal-form, network or "
+        "operator-inference (auto: the best of all)",
     )
-    group.add_argument("--inputs", metavar="A,B", help="names of the columns that hold inputs")
-    group.add_argument("--parameters", metavar="A,B", help="names of the columns that hold parameters")
+    group.add_argument(
+        "--inputs", metavar="A,B|PATH[:A,B]", help="the columns or arrays that hold inputs, or a file of them"
+    )
+    group.add_argument("--parameters", metavar="A,B", help="the columns or arrays that hold parameters")
+    add_hold_argument(group, "chosen on validation")
     add_weights_argument(group)
 
 
@@ -31,57 +37,68 @@ def run_on_file(args: argparse.Namespace) -> None:
         raise InputError("give the number of states of the reduced model with --latent.")
     with open_study(args) as study:
         from biortho.experiments import learned_report
-        from biortho.reduction.learned.route import learn
+        from biortho.reduction.pipeline import reduce_task
         from biortho.reduction.task import checked_task
 
-        data = read_from_arguments(args, keep_columns=_names(args.inputs) + _names(args.parameters))
+        data = read_from_arguments(args, keep_columns=names_in(args.inputs) + names_in(args.parameters))
         for note in data.notes:
             study.say(note)
-        if data.times is None and args.dt is None:
-            raise InputError(f"{args.file} has no times. Give the time between two snapshots with --dt.")
-        states, drives, names = _split_columns(data, _names(args.inputs), _names(args.parameters))
-        options = {"weights": weights_from_arguments(args), "seed": args.seed, "execution": study.execution}
-        task = checked_task(states, args.latent, dt=args.dt, **drives, **options)
-        result = learn(task, args.dynamics)
-        study.save_model("rom", replace(result.rom, drive_names=names))
+        states, u, q = _split_drives(args, data)
+        task = checked_task(
+            states,
+            args.latent,
+            dt=_checked_dt(args, data.in_time_order()),
+            u=u,
+            q=q,
+            weights=weights_from_arguments(args),
+            seed=args.seed,
+            execution=study.execution,
+            effort=args.effort,
+            time_limit=args.time_limit,
+            hold="auto" if args.hold is None else args.hold,
+        )
+        result = reduce_task(task, dynamics=args.dynamics)
+        result.rom.clock, result.rom.drive_names = task.clock, task.drive_names
+        study.save_model("rom", result.rom)
         study.finish(*learned_report.describe(args.file.name, data.notes, task, result))
 
 
-def _names(text: str | None) -> list[str]:
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
+def _dynamics(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text.replace("-", " ").replace("_", " ")
 
 
-def _split_columns(
-    data: "Snapshots", inputs: list[str], parameters: list[str]
-) -> tuple["Snapshots", dict[str, Any], tuple[str, ...]]:
-    """The states; `u` and `q` as `reduce` takes them; and the file's spelling of their names."""
-    import numpy as np
+def _checked_dt(args: argparse.Namespace, data: "Snapshots") -> float | None:
+    """--dt, unless the file gives the step. Times that only count the snapshots do not."""
+    from biortho.data.timing import contradicts, even_step
 
-    from biortho.data.layout import StateLayout
-    from biortho.data.matching import find_names
-    from biortho.data.wording import listed, quoted
-
-    if not (wanted := inputs + parameters):
-        return data, {}, ()
-    if not data.state_names or data.is_complex:
-        raise InputError("--inputs and --parameters name columns, so they need a real table with a header.")
-    found = find_names(wanted, data.state_names)
-    if missing := [quoted(name) for name, place in zip(wanted, found, strict=True) if place is None]:
+    if data.times is None and args.dt is None:
+        raise InputError(f"{args.file} has no times. Give the time between two snapshots with --dt.")
+    if data.times is None or args.dt is None or min(data.trajectory_lengths) < 2:
+        return args.dt
+    step, clock = even_step(data.trajectory_times(), data.clock)
+    if step == 1 and not clock.unit and not (data.times % 1).any():
+        return args.dt
+    if contradicts(args.dt, step, _ROUNDED_DT):
         raise InputError(
-            f"there is no column {listed(missing)}: the file has {listed(map(quoted, data.state_names))}."
+            f"--dt {args.dt:g} contradicts the times in {args.file}, which are {clock.span_label(step)} "
+            "apart. Leave it out. If they are not times, use --times none and --ignore-columns."
         )
-    places = [place for place in found if place is not None]
-    if not (kept := tuple(name for place, name in enumerate(data.state_names) if place not in places)):
-        raise InputError("--inputs and --parameters leave no column for the state.")
-    runs = [run[:, places] for run in data.trajectories()]
-    for place, name in enumerate(parameters, len(inputs)):
-        if any(np.ptp(run[:, place]) for run in runs):
-            raise InputError(
-                f"the parameter {quoted(name)} changes within a trajectory. Name it in --inputs."
-            )
-    drives = {
-        "u": [run[:, : len(inputs)] for run in runs] if inputs else None,
-        "q": np.array([run[0, len(inputs) :] for run in runs]) if parameters else None,
-    }
-    states = data.matched(StateLayout((len(kept),), names=kept))
-    return states, drives, tuple(data.state_names[place] for place in places)
+    return None
+
+
+def _split_drives(args: argparse.Namespace, data: "Snapshots") -> tuple["Snapshots", Any, Any]:
+    """The states, and `u` and `q` as `reduce` takes them."""
+    import pandas
+
+    from biortho.io.named_values import constant_in_runs, named_values, read_schedule, without_columns
+
+    u = q = None
+    own: list[str] = []
+    if args.inputs and (u := read_schedule(args.inputs, date_order=args.date_order)) is None:
+        u = named_values(args.file, data, names_in(args.inputs))
+        own += u.state_names or ()
+    if args.parameters:
+        parameters = named_values(args.file, data, names_in(args.parameters), per_run=True)
+        q = pandas.DataFrame(constant_in_runs(parameters), columns=parameters.state_names)
+        own += parameters.state_names or ()
+    return without_columns(data, own), u, q

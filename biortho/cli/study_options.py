@@ -1,20 +1,24 @@
 """The options that all studies share, and `open_study`, which acts on them."""
 
 import argparse
-import hashlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from biortho.cli.fingerprints import fingerprints
 from biortho.errors import InputError
 from biortho.experiments.output import OutputFolder
 
 if TYPE_CHECKING:
     from biortho.experiments.study import Study
 
-_LARGEST_HASHED_FILE = 2**28
+
+# Lower bounds, so that only what is hopeless is refused: bytes for each of a count, and a step's seconds.
+_LEAST_BYTES = {"members": 20_000, "seeds": 20_000, "grid": 8_000}
+_LEAST_STEP_SECONDS = 1e-6
+_MOST_DAYS = 10
 
 
 def positive_integer(text: str) -> int:
@@ -45,6 +49,7 @@ def _seed(text: str) -> int:
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     default_out = "-".join(parser.prog.split())
+    parser.set_defaults(default_of=parser.get_default)
     output = parser.add_argument_group("output")
     output.add_argument(
         "--out", type=Path, default=Path(default_out), metavar="DIR", help="folder for results (%(default)s)"
@@ -75,6 +80,34 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_hold_argument(group: "argparse._ActionsContainer", default: str) -> None:
+    group.add_argument(
+        "--hold",
+        action=argparse.BooleanOptionalAction,
+        help=f"hold each input until the next sample, or join the samples by lines ({default})",
+    )
+
+
+def add_budget_arguments(group: "argparse._ActionsContainer") -> None:
+    group.add_argument(
+        "--effort",
+        choices=("quick", "full"),
+        default="full",
+        help="quick tries only the cheap candidates, and answers in seconds (%(default)s)",
+    )
+    group.add_argument(
+        "--time-limit",
+        type=positive_number,
+        metavar="S",
+        help="seconds after which the best model so far is kept",
+    )
+
+
+def names_in(text: str | None) -> list[str]:
+    """The parts of an option such as "force, torque"."""
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
 def refuse_without_file(
     args: argparse.Namespace, *add_arguments: Callable[[argparse.ArgumentParser], object], **defaults: Any
 ) -> None:
@@ -103,9 +136,10 @@ def open_study(args: argparse.Namespace) -> Iterator["Study"]:
     from biortho.experiments import processes
     from biortho.experiments.study import Study
 
+    _check_possible(args)
     device = processes.checked_device(args.device)
-    folder = OutputFolder(args.out, _settings(args))
-    with processes.process_group(device):
+    folder = _output_folder(args)
+    with processes.process_group(device), closing(folder):
         checkpoints = processes.decide_on_first_process(
             lambda: folder.open(resume=args.resume, overwrite=args.overwrite)
         )
@@ -115,6 +149,22 @@ def open_study(args: argparse.Namespace) -> Iterator["Study"]:
         except Exception:
             folder.abandon()
             raise
+
+
+def _check_possible(args: argparse.Namespace) -> None:
+    """A slip of a few zeros should cost one message, and not the machine's memory or a month."""
+    from biortho.data.memory import format_size, machine_memory
+
+    counts = {name: vars(args).get(name) or 1 for name in (*_LEAST_BYTES, "steps")}
+    for name, size in _LEAST_BYTES.items():
+        if (needed := counts[name] * size) > (memory := machine_memory()):
+            raise InputError(
+                f"--{name} {counts[name]} needs more than {format_size(needed)} of memory, "
+                f"and there are {format_size(memory)}."
+            )
+    steps = counts["steps"] * counts["members"] * counts["seeds"]
+    if steps > _MOST_DAYS * 86400 / _LEAST_STEP_SECONDS and not vars(args).get("time_limit"):
+        raise InputError(f"{steps:,} steps in all would take more than {_MOST_DAYS} days. Lower --steps.")
 
 
 def _execution(args: argparse.Namespace, device: str, checkpoints: Path) -> Any:
@@ -134,20 +184,8 @@ def _execution(args: argparse.Namespace, device: str, checkpoints: Path) -> Any:
     )
 
 
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
+def _output_folder(args: argparse.Namespace) -> OutputFolder:
     settings = dict(vars(args))
-    if "file" in settings:
-        settings["file_fingerprint"] = _fingerprint(Path(args.file).expanduser()) if args.file else None
-    return settings
-
-
-def _fingerprint(file: Path) -> str | None:
-    """Tells whether a resumed study has the same data. An unreadable file is the reader's to report."""
-    try:
-        status = file.stat()
-        if status.st_size > _LARGEST_HASHED_FILE or not file.is_file():
-            return f"{status.st_size} bytes, modified {status.st_mtime_ns}"
-        with file.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
-    except OSError:
-        return None
+    default_of = settings.pop("default_of")
+    defaults = {name: default_of(name) for name in settings}
+    return OutputFolder(args.out, settings | (fingerprints(args) if "file" in settings else {}), defaults)

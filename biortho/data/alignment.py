@@ -8,9 +8,81 @@ import numpy as np
 from biortho.data.clock import Clock
 from biortho.data.matching import find_names
 from biortho.data.snapshots import Snapshots
-from biortho.data.timing import samples_at
+from biortho.data.timing import contradicts, samples_at, stepping_clock, usual_step
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
+
+
+class Timeline:
+    """The times of forecasts that start from one snapshot of each trajectory.
+
+    Args:
+        data: the snapshots.
+        start: which of each trajectory, counted in the order of time.
+        steps, dt: the number of steps, and their length on `clock`.
+        clock: the ROM's.
+
+    Attributes:
+        rows: the starts' rows in `data.values`.
+    """
+
+    def __init__(self, data: Snapshots, start: int, steps: int, dt: float, clock: Clock) -> None:
+        self.data, self.steps, self.dt, self._clock = data, steps, dt, clock
+        self._times, lengths = data.trajectory_times(), data.trajectory_lengths
+        orders = [np.argsort(times, kind="stable") for times in self._times] or [range(n) for n in lengths]
+        self._starts = [int(order[start]) for order in orders]
+        self.rows = np.cumsum(lengths) - lengths + self._starts
+
+    def stamps(self) -> np.ndarray | None:
+        """The times of all the forecasts, one after another, on the clock of the data."""
+        own, steps = self.data.clock, np.arange(self.steps + 1)
+        grids = [self._grid(times, self._starts[run], own, steps) for run, times in enumerate(self._times)]
+        return np.concatenate([own.convert(*grid) for grid in grids]) if grids else None
+
+    def parts(self, signals: Snapshots, shortest: float) -> int:
+        """Into how many parts, none below `shortest`, to cut a step so that it skips no sample."""
+        step = usual_step(signals.trajectory_times()[0]) if signals.times is not None else None
+        gap = max(self._clock.duration(step, signals.clock), shortest) if step else self.dt
+        parts = max(round(self.dt / gap), 1)
+        return 1 if contradicts(self.dt, parts * gap, tolerance=0.1) else parts
+
+    def future(self, signals: Snapshots, parts: int = 1, is_own: bool = False) -> np.ndarray:
+        """The signals (K, parts * steps + 1, m) from the start on.
+
+        Without times to go by, they begin at their first row, or at the start if they are the data's own.
+
+        Raises:
+            InputError: if a run or a time is missing.
+        """
+        return self._sample(signals, np.arange(parts * self.steps + 1), parts, is_own)
+
+    def past(self, signals: Snapshots, count: int, is_own: bool = False) -> np.ndarray:
+        """The signals (K, count, m) at the last `count` steps up to the start."""
+        return self._sample(signals, np.arange(1 - count, 1), 1, is_own)
+
+    def _sample(self, signals: Snapshots, counts: np.ndarray, parts: int, is_own: bool) -> np.ndarray:
+        found = []
+        for run, (values, times) in enumerate(signals_for(self.data, signals)):
+            if times is None:
+                rows = counts + (self._starts[run] if is_own else 0)
+                if rows[0] < 0 or rows[-1] >= len(values):
+                    raise InputError(
+                        f"Rows {rows[0]} to {rows[-1]} are needed, but there are 0 to {len(values) - 1}."
+                    )
+                found.append(values[rows])
+                continue
+            if self._times:
+                grid = self._grid(self._times[run], self._starts[run], self.data.clock, counts / parts)
+            else:
+                grid = self._grid(times, int(times.argmin()), signals.clock, counts / parts)
+            found.append(values_at(*grid, values, times, signals.clock))
+        return np.array(found)
+
+    def _grid(
+        self, times: np.ndarray, start: int, source: Clock, steps: np.ndarray
+    ) -> tuple[np.ndarray, Clock]:
+        clock = stepping_clock(times, source, self._clock)
+        return clock.convert(times[start], source) + self.dt * steps, clock
 
 
 def runs_for(data: Snapshots, labels: Sequence[Any], count: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""The limit on the size of what is read."""
+"""The limit on the size of what is read or computed."""
 
 import math
 import os
@@ -17,7 +17,7 @@ _ASSUMED_MEMORY = 16 * 10**9
 def memory_limit(setting: float | str | None) -> float:
     """Bytes, from a number or a size such as "8GB". By default, half of the machine's memory."""
     if setting is None:
-        return _machine_memory() / 2
+        return machine_memory() / 2
     match = _SIZE.fullmatch(str(setting).strip().replace("e+", "e"))
     if match is None or float(match[1]) == 0:
         raise InputError(f"--max-memory takes a size such as 500MB or 8GB, got {setting!r}.")
@@ -25,11 +25,11 @@ def memory_limit(setting: float | str | None) -> float:
     return float(match[1]) * (1024 if match[3] else 1000) ** power
 
 
-def require_room(what: str, size: int, limit: float) -> None:
+def require_room(what: str, size: int, limit: float, advice: str = "Save fewer snapshots") -> None:
     if size > limit:
         raise InputError(
             f"{what} needs {format_size(size)} of memory, and the limit is {format_size(limit)}. "
-            f"Save fewer snapshots, or raise the limit with --max-memory {_rounded_up(size)}."
+            f"{advice}, or raise the limit with --max-memory {_rounded_up(size)}."
         )
 
 
@@ -47,11 +47,17 @@ def _power(size: float) -> int:
     return min(int(math.log10(max(size, 1))) // 3, len(_PREFIXES) - 1)
 
 
-def _machine_memory() -> int:
+def machine_memory() -> int:
+    """The bytes that this process may use at most."""
     sizes = []
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(file).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:  # ulimit -v
+            sizes.append(limit)
     return min(sizes, default=_ASSUMED_MEMORY)

@@ -53,6 +53,11 @@ def contradicts(dt: float, step: float, tolerance: float = 1e-3) -> bool:
     return abs(dt - step) > tolerance * step
 
 
+def usual_step(times: np.ndarray) -> float | None:
+    """The median gap between times in any order, or None for a single time."""
+    return float(np.median(np.diff(np.sort(times)))) if len(times) > 1 else None
+
+
 def stepping_clock(times: np.ndarray, clock: Clock, steps: Clock) -> Clock:
     """The clock that counts from the origin of these times, in the unit of `steps`, such as a ROM's."""
     if steps.unit in ("months", "years") and clock.origin is not None and clock.unit != steps.unit:

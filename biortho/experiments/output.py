@@ -2,13 +2,17 @@
 
 Each start of a study gets a numbered folder under `biortho-checkpoints`, which holds its settings, the
 trainer's checkpoints and the drafts of its results. Publishing renames the drafts and removes those folders.
+A study locks the output folder while it runs, so any other folder there belongs to one that has ended.
 """
 
 import contextlib
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+import os
+import sys
+import weakref
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +44,18 @@ class AlreadyFinished(Exception):
 
 
 class OutputFolder:
-    def __init__(self, path: Path, settings: Mapping[str, Any]) -> None:
+    """The folder `path`, for a study with these `settings`.
+
+    `defaults` stand in for the settings that an earlier release did not have, and so did not store.
+    """
+
+    def __init__(
+        self, path: Path, settings: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
+    ) -> None:
         self.path = path
-        self.settings = to_plain(settings)
+        self.settings, self._defaults = to_plain(settings), to_plain(defaults or {})
+        self._unlock: Callable[[], object] = lambda: None
+        self.checkpoints = path / CHECKPOINTS
         self._created: list[Path] = []
         self._drafts: dict[str, Path] = {}
 
@@ -50,6 +63,37 @@ class OutputFolder:
         """Check that the study may write here, and return the folder for its checkpoints."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--out {self.path} is a file, not a folder.")
+        try:
+            self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock()
+            return self._choose_attempt(resume, overwrite)
+        except OSError as error:
+            self.abandon()
+            raise InputError(f"cannot write to --out {self.path}: {error.strerror}.") from None
+
+    def close(self) -> None:
+        """Let other studies into the folder."""
+        self._unlock()
+
+    def _lock(self) -> None:
+        """The system lifts this lock when the process ends, however it ends."""
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_RDONLY)
+        self._unlock = weakref.finalize(self, os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another study is running in {self.path}. Wait for it to end, or use another --out."
+            ) from None
+        except OSError:
+            pass  # Some network file systems have no locks.
+
+    def _choose_attempt(self, resume: bool, overwrite: bool) -> Path:
         attempts = self._attempts()
         if resume and attempts:
             self._check_same_settings(attempts[-1] / _SETTINGS)
@@ -61,7 +105,9 @@ class OutputFolder:
         if not overwrite:
             self._check_unused(attempts)
         self.checkpoints = self.path / CHECKPOINTS / str(int(attempts[-1].name) + 1 if attempts else 1)
-        self._start()
+        self._created[:0] = [p for p in (self.checkpoints, self.checkpoints.parent) if not p.exists()]
+        self.checkpoints.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.checkpoints / _SETTINGS, _encode({"settings": self.settings}))
         return self.checkpoints
 
     def stored_settings(self) -> dict[str, Any]:
@@ -91,19 +137,10 @@ class OutputFolder:
 
     def abandon(self) -> None:
         """Undo `open`, unless there is a checkpoint to resume from."""
-        if self._created and not any(self.checkpoints.rglob(f"*{MODEL_SUFFIX}")):
+        if self.checkpoints in self._created and not any(self.checkpoints.rglob(f"*{MODEL_SUFFIX}")):
             _remove_attempt(self.checkpoints)
-            for folder in self._created:
-                _remove_if_empty(folder)
-
-    def _start(self) -> None:
-        try:
-            self._created = [p for p in (self.checkpoints, *self.checkpoints.parents) if not p.exists()]
-            self.checkpoints.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.checkpoints / _SETTINGS, _encode({"settings": self.settings}))
-        except OSError as error:
-            self.abandon()
-            raise InputError(f"cannot write to --out {self.path}: {error.strerror}.") from None
+        for folder in self._created:
+            _remove_if_empty(folder)
 
     def _attempts(self) -> list[Path]:
         folders = (file.parent for file in self.path.glob(f"{CHECKPOINTS}/*/{_SETTINGS}"))
@@ -129,8 +166,11 @@ class OutputFolder:
             raise InputError(
                 f"cannot resume: {file} is damaged or not biortho's. Use --overwrite to start again."
             )
+        # Earlier releases knew FILE alone, and a folder only by its date.
+        unused = "file_fingerprint" if "sources_fingerprint" in stored else "sources_fingerprint"
+        free, stored = _FREE_SETTINGS | {unused}, self._defaults | stored
         names = [
-            n for n, value in self.settings.items() if n not in _FREE_SETTINGS and stored.get(n) != value
+            name for name, value in self.settings.items() if name not in free and stored.get(name) != value
         ]
         if names:
             names = ["command"] if "command" in names else names
@@ -177,7 +217,7 @@ def _read(file: Path) -> dict[str, Any]:
 
 
 def _describe_change(name: str, before: Any, now: Any) -> str:
-    if name == "file_fingerprint":
+    if name.endswith("_fingerprint"):
         return "the data file's content has changed"
     label = "the command" if name == "command" else f"--{name.replace('_', '-')}"
     before, now = ("not set" if value is None else value for value in (before, now))

@@ -25,13 +25,8 @@ def readings_of(
     layout, count, found = sensors.layout, len(sensors.rows), table.values.shape[1]
     headings = None if by_position or table.is_complex else table.state_names
     if headings and any(headings):
-        spellings = [sensors.labels]
-        if not layout.names:
-            spellings += [
-                [label.rpartition("=")[2] for label in sensors.labels],
-                list(map(str, sensors.rows)),
-            ]
-        places = min((find_names(names, headings) for names in spellings), key=lambda p: p.count(None))
+        choices = (find_names(names, headings) for names in spellings(sensors))
+        places = min(choices, key=lambda choice: choice.count(None))
         if None not in places and (layout.names or found < layout.size):
             spare = [quoted(name) for place, name in enumerate(headings) if place not in places]
             return table.values[:, np.array(places)], [
@@ -57,6 +52,12 @@ def readings_of(
         f"The sensors give {count} readings, and a whole state has {layout.size} values, but the file has "
         f"{found} at each time. {' '.join(table.notes)}"
     )
+
+
+def spellings(sensors: Sensors) -> list[list[str]]:
+    """Each way in which a header may name the sensors: by label, and in a field by coordinate or row."""
+    in_field = [[label.rpartition("=")[2] for label in sensors.labels], list(map(str, sensors.rows))]
+    return [sensors.labels, *([] if sensors.layout.names else in_field)]
 
 
 def states_like(sensors: Sensors, table: Snapshots, states: np.ndarray) -> Snapshots:

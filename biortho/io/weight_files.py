@@ -1,5 +1,6 @@
 """Cell volumes or a mass matrix from a file."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -26,10 +27,7 @@ def read_weights(source: str) -> Any:
     Raises:
         InputError: if the file is unreadable, or does not show which of its arrays is meant.
     """
-    path, name = Path(source).expanduser(), ""
-    if not path.exists() and ":" in path.name:
-        file, _, name = source.rpartition(":")
-        path = Path(file).expanduser()
+    path, name = file_and_name(source)
     request = Request(max_memory=memory_limit(None))
     with naming(path):
         if path.is_file() and path.name.lower().endswith((".mtx", ".mtx.gz")):
@@ -37,6 +35,17 @@ def read_weights(source: str) -> Any:
                 return scipy.io.mmread(path)
         with contents(path, request) as (found, _):
             return _from_table(found, name) if isinstance(found, Table) else _from_arrays(found, name)
+
+
+def file_and_name(source: str) -> tuple[Path, str]:
+    """The parts of "FILE" or "FILE:NAME"."""
+    file, colon, name = source.rpartition(":")
+    is_whole = (
+        not colon
+        or os.path.exists(os.path.expanduser(source))
+        or not os.path.exists(os.path.expanduser(file))
+    )
+    return (Path(source).expanduser(), "") if is_whole else (Path(file).expanduser(), name)
 
 
 def _from_arrays(found: list[Entry], name: str) -> Any:

@@ -98,6 +98,8 @@ def checked_task(
     if execution is None:
         grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
         execution = Execution(progress=True, distribute="data" if grouped else None)
+    if execution.device is not None and torch.device(execution.device).type != "cpu":
+        raise InputError(f"reduce trains on the CPU, so it does not take device='{execution.device}'.")
     budget = Budget(effort, time_limit, execution)
     if not isinstance(hold, bool | np.bool_) and hold != "auto":
         raise InputError(f"hold must be True, False or 'auto', got {hold!r}.")

@@ -58,7 +58,7 @@ def test_the_sensors_of_a_field_are_found_by_row_and_give_fields(estimate):
     fields = np.linspace(0, 1, 8)[:, None, None] * np.arange(1, 7).reshape(2, 3)
     sensors = biortho.place_sensors(LinearProjection(6, 1), fields, 2, 1e-3, fixed=[5, 2])
     biortho.save(sensors, "field.safetensors")
-    assert estimate("2,5\n1.5,3\n", "--header", "yes", sensors="field.safetensors") == 0
+    assert estimate("2,5\n1.5,3\n", sensors="field.safetensors") == 0
     assert_allclose(np.load("readings-estimated.npy"), fields[-1:] / 2, atol=1e-3)
 
 

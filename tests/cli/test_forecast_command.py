@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas
 import pytest
 
 import biortho
@@ -78,6 +79,23 @@ def test_forecast_continues_from_the_last_snapshot_under_given_inputs(forecast, 
     np.testing.assert_allclose(read(tmp_path / "next.csv")[1], truth[19:, :4], atol=0.01)
 
 
+def test_inputs_are_found_by_run_and_time(forecast, tmp_path):
+    east, west = (pandas.DataFrame(oscillator(start, 2), columns=NAMES) for start in (0.5j, -0.5))
+    east, west = east.assign(run="east"), west.assign(run="west", time=west.time + 1)
+    pandas.concat([east[:20], west[:30]]).drop(columns="force").to_csv(tmp_path / "in.csv", index=False)
+    pandas.concat([west, east])[["run", "time", "force"]].to_csv(tmp_path / "u.csv", index=False)
+    assert forecast(str(tmp_path / "in.csv"), "--steps", "15", "--inputs", str(tmp_path / "u.csv")) == 0
+    found, truth = pandas.read_csv(tmp_path / "next.csv"), pandas.concat([east[19:35], west[29:45]])
+    assert list(found.run) == list(truth.run)
+    np.testing.assert_allclose(found[["time", "x", "gain"]], truth[["time", "x", "gain"]], atol=0.01)
+
+
+def test_a_log_with_the_newest_first_and_long_steps_that_skip_no_input(forecast, tmp_path):
+    truth = oscillator(0.5j, 2)
+    assert forecast(write(tmp_path / "in.csv", truth[::-1]), "--start", "2", "--steps", "3", "--dt", "3") == 0
+    np.testing.assert_allclose(read(tmp_path / "next.csv")[1], truth[2:39:12], atol=0.01)
+
+
 def test_forecast_warns_outside_the_data(forecast, tmp_path, capsys):
     assert (
         forecast(write(tmp_path / "in.csv", oscillator(0, 2)), "--steps", "1", "--inputs", "2", "--quiet")
@@ -90,12 +108,13 @@ def test_forecast_warns_outside_the_data(forecast, tmp_path, capsys):
     ("columns", "options", "message"),
     [
         ([0, 1, 2, 4, 5], [], "needs the column 'sum'"),
-        (range(6), [], "inputs at 6 times"),
+        (range(6), [], "no sample at 22.5"),
         (range(4), [], "1 input (force)"),
         (range(4), ["--inputs", "0"], "1 parameter (gain)"),
         (range(6), ["--inputs", "0,1"], "must be 1 number"),
+        (range(6), ["--inputs", "0", "--steps", str(10**13)], "Use fewer --steps"),
         (range(6), ["--start", "50"], "count from 0 to 49"),
-        (range(6), ["--start", "0", "--dt", "0.1"], "not 0.1 apart"),
+        (range(6), ["--start", "0", "--dt", "0.1"], "no sample at 10.1"),
     ],
 )
 def test_forecast_names_what_is_wrong(forecast, tmp_path, capsys, columns, options, message):
@@ -126,6 +145,7 @@ def test_masked_fields_without_times(tmp_path, monkeypatch, capsys):
     [
         (np.delete(oscillator(1, 1), 7, 0), ["--latent", "2"], "uneven"),
         (oscillator(1, 1), [], "--latent"),
+        (oscillator(1, 1), ["--latent", "2", "--dt", "1"], "--dt 1 contradicts the times"),
         (oscillator(1, 1), ["--latent", "2", "--inputs", "torque"], "no column 'torque'"),
         (oscillator(1, 1), ["--latent", "2", "--parameters", "force"], "changes within a trajectory"),
     ],

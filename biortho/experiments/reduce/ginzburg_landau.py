@@ -29,7 +29,8 @@ def impulse_data(seed: int) -> tuple[GinzburgLandau, DataSets]:
     return system, DataSets(*(system.impulse_responses(own, DT, STEPS) for own in sizes))
 
 
-def run(orders: Sequence[int], seed: int, study: Study) -> None:
+def run(orders: Sequence[int], seed: int, study: Study, **budget: Any) -> None:
+    """`budget` is the `effort` and `time_limit` of each reduction."""
     study.say(f"Simulating {TRAINING + VALIDATION + TEST} impulse responses of {2 * POINTS} states")
     system, (training, validation, test) = impulse_data(seed)
     substeps, truth = system.stable_substeps(DT), system.g(test.x)
@@ -46,7 +47,13 @@ def run(orders: Sequence[int], seed: int, study: Study) -> None:
         study.say(f"Order {order}")
         started = time.perf_counter()
         result = reduce(
-            training, order, system=system, validation=validation, seed=seed, execution=study.execution
+            training,
+            order,
+            system=system,
+            validation=validation,
+            seed=seed,
+            execution=study.execution,
+            **budget,
         )
         seconds = time.perf_counter() - started
         roms = {name: SteppedROM(make(order), system, _BASELINE_STEP) for name, make in baselines.items()}
