@@ -61,12 +61,12 @@ class TrialPoints:
 
     @classmethod
     def of(
-        cls, points: Tensor, targets: Tensor, labels: np.ndarray | None = None, most: int = TRIAL_POINTS
+        cls, points: Tensor, targets: Tensor, labels: np.ndarray | None = None, most: int = TRIAL_POINTS, draw: int = 0
     ) -> "TrialPoints":
         """At most so many distinct points: a copy of a point would give it away."""
         scaled = (points @ whitening(points)).cpu().numpy()
         rows = np.sort(np.unique(scaled.round(11), axis=0, return_index=True)[1])
-        rows = rows[spread_over(len(rows), most)]
+        rows = rows[spread_over(len(rows), most, draw)]
         # Without its only group, a regression would have nothing left.
         groups = Groups(rows if labels is None or len(np.unique(labels[rows])) < 2 else labels[rows])
         return cls(rows, points[rows], targets[rows] @ mixing(targets), groups)
@@ -153,9 +153,9 @@ def homography(points: Tensor, matrix: Tensor) -> Tensor:
     return result
 
 
-def spread_over(total: int, count: int) -> np.ndarray:
+def spread_over(total: int, count: int, draw: int = 0) -> np.ndarray:
     """At most `count` of so many rows, by the golden ratio, which falls in step with no period."""
-    return np.sort(np.argsort(np.arange(total) * (5**0.5 - 1) / 2 % 1)[:count])
+    return np.sort(np.argsort((np.arange(total) * (5**0.5 - 1) / 2 + draw * 2**0.5) % 1)[:count])
 
 
 def mixing(targets: Tensor) -> Tensor:
