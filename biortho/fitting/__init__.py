@@ -2,6 +2,7 @@
 
 from biortho.coordinates.splits import Split
 from biortho.fitting.pipeline import fit
+from biortho.fitting.predictor import Predictor
 from biortho.fitting.result import FitResult
 
-__all__ = ["FitResult", "Split", "fit"]
+__all__ = ["FitResult", "Predictor", "Split", "fit"]

@@ -24,6 +24,13 @@ def checked_dtype(dtype: torch.dtype | None, data: np.ndarray) -> torch.dtype:
     return dtype
 
 
+def check_device(device: torch.device | str | None) -> None:
+    try:
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"device={device!r} cannot be used: {str(error).splitlines()[0]}") from None
+
+
 def check_latent(latent: int, state_size: int) -> None:
     check_count("the latent size", latent)
     if latent > state_size:

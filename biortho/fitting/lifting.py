@@ -37,6 +37,10 @@ def lifted(model: ProjAE, basis: np.ndarray | None, scaling: Scaling | None = No
         "layers.0.weight": np.stack([phi * unit[:, None], psi / unit[:, None]]),
         "layers.0.bias": bias * unit,
     }
+    if model.closure is not None:
+        assert basis is not None
+        modes = (model.fibre_modes()[0] * model.scale).cpu().double().numpy()
+        outer["closure.modes_0"] = modes @ basis.T * unit
     return model.copy_with(
         {name: torch.tensor(value) for name, value in outer.items()},
         widths=(len(bias), *model.widths[1:]),

@@ -25,20 +25,25 @@ def default_optimizer(rate: float | None) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class EnsembleSettings:
-    """The training settings of `fit`, checked before any data is read. None stands for the default."""
+    """The training settings of `fit`, checked before any data is read. None stands for the default.
+
+    Attributes:
+        is_named: whether the user asked for these networks, so that no other model is to be tried.
+    """
 
     method: str
     optimizer: str
     steps: int | None
-    count: int
+    count: int | None
     rate: float | None
     batch_size: int | None
     seed: int
+    is_named: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"method must be 'retraction' or 'overparam', got {self.method!r}")
-        check_count("members", self.count)
+        check_count("members", self.size)
         check_count("seed", self.seed, least=0)
         self._recipe(0)
         if self.optimizer == "lbfgs" and (self.rate or self.batch_size):
@@ -46,12 +51,16 @@ class EnsembleSettings:
                 "L-BFGS takes no rate and no batch size: it searches along a line on all snapshots"
             )
 
+    @property
+    def size(self) -> int:
+        return MEMBERS if self.count is None else self.count
+
     def members(self, task: Task) -> list[Member]:
         """Where POD is nearly exact, the first half start as POD and take steps of its error's size."""
         pod_error = float(task.modes.errors[task.widths[-1]])
         members = []
-        for index, seed in enumerate(np.random.SeedSequence(self.seed).generate_state(self.count).tolist()):
-            recipe, gentle = self._recipe(index), pod_error < _NEARLY_LINEAR and index < self.count / 2
+        for index, seed in enumerate(np.random.SeedSequence(self.seed).generate_state(self.size).tolist()):
+            recipe, gentle = self._recipe(index), pod_error < _NEARLY_LINEAR and index < self.size / 2
             if gentle and self.optimizer in ("adam", "muon") and self.rate is None:
                 recipe = replace(recipe, rate=_RATE_PER_ERROR * pod_error)
             gain = 1.0 if gentle else choose_gain(self.optimizer, index)

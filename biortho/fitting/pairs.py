@@ -1,5 +1,6 @@
 """A linear pair, trained on the manifold for the decoder that will close it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,14 +39,20 @@ class Pair:
         phi = least_squares_partner(psi, c)
         few = sample_of(phi, psi, c, labels, FEW_POINTS)
         kernel = choose_kernel(few, kinds=[TRAINING_KIND])
-        return cls(phi, psi, Tuning(kernel, lambda: (few.points, few.targets), few.groups).run(FEW_ITERATIONS))
+        return cls(
+            phi, psi, Tuning(kernel, lambda: (few.points, few.targets), few.groups).run(FEW_ITERATIONS)
+        )
 
-    def trained(self, c: Tensor, labels: np.ndarray | None, most: int, iterations: int) -> "Pair":
+    def trained(
+        self, c: Tensor, labels: np.ndarray | None, most: int, iterations: int, stop: Callable[[], bool]
+    ) -> "Pair":
         """The pair after more L-BFGS on the leave-out error of at most so many snapshots."""
         sample = sample_of(self.phi, self.psi, c, labels, most, self.iterations)
         x, columns = c[sample.rows], mixing(c)
         targets = x @ columns
-        layer = BiorthogonalLinear(*self.psi.shape, False, generator=torch.Generator(), dtype=c.dtype).to(c.device)
+        layer = BiorthogonalLinear(*self.psi.shape, False, generator=torch.Generator(), dtype=c.dtype).to(
+            c.device
+        )
         layer.set_pair(self.phi, self.psi)
 
         def problem() -> tuple[Tensor, Tensor]:
@@ -53,20 +60,26 @@ class Pair:
             z = x @ psi
             return z, targets - z @ (phi.mT @ columns)
 
-        kernel = Tuning(self.kernel, problem, sample.groups, [layer.weight]).run(iterations)
+        kernel = Tuning(self.kernel, problem, sample.groups, [layer.weight]).run(iterations, stop)
         phi, psi = layer.weight.detach()
         return Pair(phi, psi, kernel, self.iterations + iterations)
 
-    def with_best_kernel(self, c: Tensor, labels: np.ndarray | None, most: int, any_kind: bool = True) -> "Pair":
+    def with_best_kernel(
+        self, c: Tensor, labels: np.ndarray | None, most: int, any_kind: bool = True
+    ) -> "Pair":
         sample = sample_of(self.phi, self.psi, c, labels, most, self.iterations)
         kinds = KERNELS if any_kind else [self.kernel.kind]
         return replace(self, kernel=choose_kernel(sample, self.kernel.homography, kinds))
 
     def network(self, method: str) -> ProjAE:
         """The open model of this pair."""
-        model = ProjAE(self.psi.shape, method, alpha=LINEAR_ALPHA, seed=0, dtype=self.psi.dtype, device="cpu")
-        model.to(self.psi.device).outer.set_pair(self.phi, self.psi)
-        return model
+        return linear_model(self.phi, self.psi, method)
+
+
+def linear_model(phi: Tensor, psi: Tensor, method: str = "retraction") -> ProjAE:
+    model = ProjAE(psi.shape, method, alpha=LINEAR_ALPHA, seed=0, dtype=psi.dtype, device="cpu")
+    model.to(psi.device).outer.set_pair(phi, psi)
+    return model
 
 
 def least_squares_partner(psi: Tensor, c: Tensor) -> Tensor:
@@ -78,6 +91,6 @@ def least_squares_partner(psi: Tensor, c: Tensor) -> Tensor:
 def sample_of(
     phi: Tensor, psi: Tensor, c: Tensor, labels: np.ndarray | None, most: int, draw: int = 0
 ) -> TrialPoints:
-    """Codes, and what the pair loses. A new `draw` has other snapshots, which the encoder has not yet fitted."""
+    """Codes, and what the pair loses. A new `draw` has snapshots that the encoder has not yet fitted."""
     z = c @ psi
     return TrialPoints.of(z, c - z @ phi.mT, labels, most, draw)

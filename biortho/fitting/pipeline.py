@@ -1,4 +1,4 @@
-"""`fit`, step by step: check, split, scale, compress; then train, choose, lift, measure."""
+"""`fit`, step by step: check, split, scale, compress; then search, measure, and fit to all snapshots."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 
 from biortho._moved import old_keywords
@@ -15,14 +16,19 @@ from biortho.coordinates.space import Coordinates
 from biortho.coordinates.splits import Split, checked_split, split_snapshots
 from biortho.data.objects import as_snapshots
 from biortho.data.weights import checked_weights
-from biortho.fitting import checks, plan
+from biortho.errors import InputError
+from biortho.fitting import checks, finishing, plan, runs
 from biortho.fitting.accuracy import round_trip_error
-from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
+from biortho.fitting.candidates import Candidates
+from biortho.fitting.finishing import Stage
+from biortho.fitting.members import EnsembleSettings, default_optimizer
+from biortho.fitting.parameters import Parameters
 from biortho.fitting.result import FitResult
 from biortho.fitting.task import Task
 from biortho.models.losses import ReconstructionLoss
+from biortho.search.budget import Budget
 from biortho.training.checkpoints import has_runs
-from biortho.training.ensemble import Run, has_checkpoint, train_ensemble
+from biortho.training.ensemble import has_checkpoint
 from biortho.training.recipe import Execution
 
 
@@ -34,7 +40,7 @@ def fit(
     method: str = "retraction",
     optimizer: str | None = None,
     steps: int | None = None,
-    members: int = MEMBERS,
+    members: int | None = None,
     rate: float | None = None,
     batch_size: int | None = None,
     seed: int = 0,
@@ -44,8 +50,17 @@ def fit(
     dtype: torch.dtype | None = None,
     execution: Execution | None = None,
     weights: Any = None,
+    q: Any = None,
+    closed: bool | None = None,
+    effort: str = "full",
+    time_limit: float | None = None,
 ) -> FitResult:
-    """Train a ProjAE to reconstruct `snapshots`, and measure it against POD on snapshots held out from both.
+    """Find a ProjAE that reconstructs `snapshots`, and measure it against POD on held-out snapshots.
+
+    It tries POD, a kernel regression, a linear pair and networks, cheapest first, and keeps the best on the
+    validation snapshots. All but POD have a decoder closed as by `biortho.models.close`. The winner is
+    measured, and then fitted to all snapshots. Any of `widths`, `optimizer`, `steps`, `members`, `rate`,
+    `batch_size` or `compress=False` asks for the plain networks of Otto, Macchio and Rowley (2023) instead.
 
     Args:
         snapshots: real numbers of shape (samples, n) from numpy or torch, an xarray or pandas object, what
@@ -57,24 +72,39 @@ def fit(
         optimizer: "muon", "adam", "sgd" or "lbfgs". The default is Muon, or Adam if a `rate` is given or the
             checkpoints of `execution` hold this fit by Adam.
         steps, batch_size: those of each member.
-        members: the number of networks trained. The best on the validation snapshots is kept.
+        members: the number of networks trained, by default four. The best in validation is kept.
         rate: the learning rate. By default the members try several.
         scaling: the variables that the state stacks, each of which gets its own unit: "auto", "none",
             "entries", a number of equal blocks, or the blocks' sizes.
         split: row indices for training, validation and holding out. By default seven, one and two of
-            every ten runs, or of every ten snapshots where there are few runs.
+            every ten runs, or of every ten snapshots where there are few runs. Rows that are held out
+            here stay unseen by the returned model.
         compress: train in the coordinates of the leading POD modes, at a cost per step that is free of n.
         dtype: the model's. By default float32 for data of that type or less, else float64.
         execution: backend, device, progress bar, checkpoints and distribution.
         weights: cell volumes (n,) or a sparse mass matrix (n, n). Training, POD and all errors then use
             the norm √(xᵀWx). One weight for each point serves for all variables on the mesh.
+        q: the parameters (samples, p) of each snapshot, or (runs, p) of each run, as an array, a pandas table
+            or a dict. The result can then `predict` the states for new ones.
+        closed: whether to close the decoder. By default yes, unless plain networks are asked for.
+        effort: "quick" tries only what takes a few seconds, and "full" all.
+        time_limit: the seconds after which the best model so far is finished and returned, as on Ctrl-C.
 
     Returns:
         The model, in the data's units, with its errors and POD's.
 
     Raises:
         InputError: if the snapshots, the weights or a setting cannot be used.
+
+    Example:
+        >>> result = fit(x, latent=3, q=q)
+        >>> codes, states = result.model.encode(x), result.predict(new_q)
     """
+    budget = Budget(effort, time_limit, execution)
+    checks.check_device(budget.execution.device)
+    is_named = not compress or any(
+        v is not None for v in (widths, optimizer, steps, members, rate, batch_size)
+    )
     ensemble = EnsembleSettings(
         method=method,
         optimizer=default_optimizer(rate) if optimizer is None else optimizer,
@@ -83,6 +113,7 @@ def fit(
         rate=rate,
         batch_size=batch_size,
         seed=seed,
+        is_named=is_named,
     )
     prepared = partial(
         prepare,
@@ -94,10 +125,12 @@ def fit(
         compress=compress,
         dtype=dtype,
         weights=weights,
+        q=q,
+        closed=not is_named if closed is None else closed,
     )
     # An earlier release took Adam by default.
     ensembles = [ensemble, replace(ensemble, optimizer="adam")] if optimizer is None else [ensemble]
-    return fit_task(*resumed(prepared, ensembles, execution), execution)
+    return fit_task(*resumed(prepared, ensembles, execution), execution, budget)
 
 
 def resumed(
@@ -111,7 +144,8 @@ def resumed(
     if execution is not None and has_runs(execution):
         for ensemble, legacy in product(dict.fromkeys(ensembles), (False, True)):
             is_first = ensemble is ensembles[0] and not legacy
-            other = task if is_first else prepared(optimizer=ensemble.optimizer, legacy=legacy)
+            options = {"legacy": True, "closed": False} if legacy else {}
+            other = task if is_first else prepared(optimizer=ensemble.optimizer, **options)
             samples = other.training, other.validation
             if has_checkpoint(ensemble.members(other), ReconstructionLoss(), *samples, execution):
                 return other, ensemble
@@ -130,6 +164,8 @@ def prepare(
     weights: Any = None,
     optimizer: str = "adam",
     legacy: bool = False,
+    q: Any = None,
+    closed: bool = False,
 ) -> Task:
     """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part.
 
@@ -142,12 +178,23 @@ def prepare(
     checks.check_latent(latent, n)
     dtype = checks.checked_dtype(dtype, data)
     stated = None if widths is None else checks.completed_widths(widths, n, latent)
+    if closed and not compress:
+        raise InputError(
+            "a closed decoder is fitted to POD coordinates: leave out compress=False, or closed=True"
+        )
+    parameters = None if q is None else Parameters.of(q, given)
 
     # 2. Split.
+    lengths = given.trajectory_lengths
+    is_one_record = len(lengths) == 1 and given.times is not None
+    if len(lengths) == 1 and parameters is not None:
+        lengths = runs.lengths_from_parameters(parameters.values)
+    elif len(lengths) == 1 and closed and not is_one_record and isinstance(data, np.ndarray):
+        lengths = runs.lengths_from_jumps(data)
+    is_stated = split is not None
     if split is None:
-        lengths = given.trajectory_lengths
-        is_one_record = len(lengths) == 1 and given.times is not None
-        split = split_snapshots(count, lengths, originals(data), regular=legacy or is_one_record)
+        regular = legacy or (is_one_record and len(lengths) == 1)
+        split = split_snapshots(count, lengths, originals(data), regular=regular)
     split = checked_split(split, count)
 
     # 3. Scale.
@@ -156,47 +203,73 @@ def prepare(
 
     # 4. Compress to the leading POD modes, whose singular values suggest the widths.
     outer_width = plan.widest_default(n, latent, optimizer) if stated is None else stated[1]
-    modes = Coordinates.of(data, split.seen, units, plan.mode_count(n, outer_width)).modes
-    chosen = stated or plan.choose_widths(modes.errors, n, latent, optimizer)
-    return Task(data, split, units, modes, chosen, dtype, compress, stated is not None, given.layout)
+    coordinates = Coordinates.of(data, split.seen, units, plan.mode_count(n, outer_width))
+    chosen = stated or plan.choose_widths(coordinates.modes.errors, n, latent, optimizer)
+    if closed or parameters is not None:
+        coordinates = _with_all_signal(coordinates, data, split.seen, chosen[1])
+    return Task(
+        data,
+        split,
+        units,
+        coordinates.modes,
+        chosen,
+        dtype,
+        compress,
+        widths_stated=stated is not None,
+        layout=given.layout,
+        lengths=lengths,
+        parameters=parameters,
+        closed=closed,
+        split_stated=is_stated,
+    )
+
+
+def _with_all_signal(coordinates: Coordinates, data: np.ndarray, rows: np.ndarray, least: int) -> Coordinates:
+    """The modes that stand above rounding and noise, as far as memory allows, for a kernel regression."""
+    most = min(len(rows), plan.most_modes(data.shape[1]))
+    if plan.signal_modes(coordinates.modes.values) is None and coordinates.size < most:
+        coordinates = Coordinates.of(data, rows, coordinates.scaling, most)
+    return coordinates.leading(max(least, plan.signal_modes(coordinates.modes.values) or coordinates.size))
 
 
 @old_keywords(lineup="ensemble")
-def fit_task(task: Task, ensemble: EnsembleSettings, execution: Execution | None) -> FitResult:
-    """The steps from training on."""
-    # 5. Train, unless POD is exact.
-    runs: list[Run] = []
-    if not task.pod_is_exact():
-        members = ensemble.members(task)
-        runs = train_ensemble(members, ReconstructionLoss(), task.training, task.validation, execution)
+def fit_task(
+    task: Task, ensemble: EnsembleSettings, execution: Execution | None, budget: Budget | None = None
+) -> FitResult:
+    """The steps from the search on."""
+    budget = budget or Budget(execution=execution)
 
-    # 6. Choose on the validation snapshots.
-    chosen = _best_run(runs, task)
+    # 5. Try the candidates, and choose on the validation snapshots.
+    candidates = Candidates(task, ensemble, budget)
+    best = candidates.run()
+    stage = finishing.with_predictor(candidates, Stage(candidates.coordinates, best.model))
 
-    # 7. Lift to the data's units.
-    if chosen is None:
-        model = task.pod(task.widths if task.widths_stated else None, ensemble.method, task.dtype)
-    else:
-        model = task.lift(runs[chosen].model)
+    # 6. Measure the winner, once it has seen the validation snapshots too, as POD has.
+    stage = finishing.refitted(candidates, stage, task.split.seen)
+    model = tested = finishing.model_in_units(candidates, stage)
+    misses, scales = (
+        (None, None) if stage.predictor is None else finishing.prediction_errors(candidates, stage)
+    )
 
-    # 8. Measure.
+    # 7. Fit it to all snapshots.
+    if not task.split_stated:
+        before, stage = stage, finishing.refitted(candidates, stage, np.arange(len(task.data)))
+        model = model if stage.fitted is before.fitted else finishing.model_in_units(candidates, stage)
     return FitResult(
         model=model,
-        errors=task.errors(model),
+        errors=task.errors(tested),
         pod_errors=task.errors(task.pod()),
         pod_curve=task.held_out_pod_curve(),
         round_trip_error=round_trip_error(model, task.data),
         split=task.split,
         scaling=task.scaling,
-        runs=runs,
-        chosen=chosen,
+        runs=candidates.runs,
+        chosen=best.model.run,
+        tested_model=tested,
+        novelty=task.novelty(),
+        candidates=candidates.search.candidates,
+        winner=best.candidate,
+        notes=budget.notes,
+        predictor=scales and finishing.predictor_in_units(candidates, stage, model, scales),
+        prediction_errors=misses,
     )
-
-
-def _best_run(runs: list[Run], task: Task) -> int | None:
-    """The run with the lowest validation loss, unless POD's is as low."""
-    if not runs:
-        return None
-    best = min(range(len(runs)), key=lambda index: runs[index].validation_loss)
-    # A start is POD or nearly so, and rounding alone must not make it the winner.
-    return best if runs[best].validation_loss < 0.999 * task.pod_validation_loss() else None

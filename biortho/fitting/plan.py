@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from biortho.models.closing import MOST_MODES
 from biortho.training.recipe import Recipe
 
 # Eight layers at the paper's π/8 can magnify rounding a thousandfold, which is too much for float32.
@@ -15,6 +16,9 @@ _STEPS = {"muon": 30_000, "adam": 15_000, "sgd": 15_000, "lbfgs": 1_000}
 _RATES = {"muon": (0.004, 0.003), "adam": (0.015, 0.03), "sgd": (0.1, 0.05), "lbfgs": (1.0,)}
 # Smooth data wants gentle bends, and data with fine detail sharp ones.
 _GAINS = (2.0, 16.0, 1.0, 8.0)
+_FEWEST_MODES, _BASIS_ENTRIES = 64, 2**25
+# Noise has singular values that are faint and hardly fall as their number doubles. Even a shock's halve.
+_FLAT, _FAINT, _ROUNDING = 1.25, 0.1, 1e-13
 
 
 def widest_default(state_size: int, latent: int, optimizer: str = "adam") -> int:
@@ -45,6 +49,19 @@ def choose_gain(optimizer: str, member: int = 0) -> float:
 def mode_count(state_size: int, outer_width: int) -> int:
     """The modes whose coordinates a model trains in. Those beyond its width let the outer layer turn."""
     return min(state_size, 2 * outer_width)
+
+
+def most_modes(state_size: int) -> int:
+    """Those that a closed decoder may use, so that they and the model fit in memory at any state size."""
+    return min(state_size, MOST_MODES, max(_FEWEST_MODES, _BASIS_ENTRIES // state_size))
+
+
+def signal_modes(values: np.ndarray) -> int | None:
+    """How many modes stand above rounding and noise, or None if these singular values reach neither."""
+    places = np.arange((len(values) - 3) // 2)
+    is_flat = (values[places] < _FLAT * values[2 * places + 4]) & (values[places] < _FAINT * values[0])
+    ends = np.r_[np.flatnonzero(is_flat), np.flatnonzero(values <= _ROUNDING * values[0])]
+    return int(ends.min()) if len(ends) else None
 
 
 def choose_recipe(optimizer: str = "adam", steps: int | None = None, member: int = 0) -> Recipe:

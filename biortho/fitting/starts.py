@@ -16,24 +16,25 @@ _READING_RIDGE = 1e-4
 _RARE_VISITS = 1e-3
 
 
-def encoder_starts(c: np.ndarray, basis: np.ndarray, scaling: Scaling, latent: int) -> dict[str, np.ndarray]:
+def encoder_starts(
+    c: np.ndarray, basis: np.ndarray, scaling: Scaling, latent: int, is_path: bool
+) -> dict[str, np.ndarray]:
     """Matrices Ψ (k, latent) by name, from a few hundred snapshots' coordinates c (N, k) in the `basis`.
 
     The leading POD modes of a narrow structure that travels fold its positions over each other. Its mass and
-    its moments do not, and the other starts are ways to find these without knowing the mesh.
+    its moments do not, and the other starts are ways to find these without knowing the mesh. Snapshots along
+    one path need only Isomap, which unrolls it.
     """
     centred, size = c - c.mean(0), c.shape[1]
     starts = {"POD": np.eye(size, latent)}
     if min(len(c) - 2, size) <= latent:
         return starts
     places = _isomap(centred, latent)
-    mass, moments = _moments(c, basis, scaling, latent + 1)
-    starts |= {
-        "Isomap": _reading(centred, places),
-        "mass and Isomap": _reading(centred, np.c_[mass, mass[:, None] * places[:, :-1]]),
-        "moments": moments[:, 1:],
-        "mass and moments": moments[:, :-1],
-    }
+    starts["Isomap"] = _reading(centred, places)
+    if not is_path:
+        mass, moments = _moments(c, basis, scaling, latent + 1)
+        starts["mass and Isomap"] = _reading(centred, np.c_[mass, mass[:, None] * places[:, :-1]])
+        starts["moments"], starts["mass and moments"] = moments[:, 1:], moments[:, :-1]
     return {name: psi for name, psi in starts.items() if np.linalg.matrix_rank(centred @ psi) == latent}
 
 
@@ -61,7 +62,9 @@ def _moments(c: np.ndarray, basis: np.ndarray, scaling: Scaling, count: int) -> 
     changes = c @ modes.T
     changes = (changes - np.median(changes, axis=0)) * volumes
     table = np.abs(changes)
-    by_snapshot, by_entry = (sums + _RARE_VISITS * (sums.mean() or 1.0) for sums in (table.sum(1), table.sum(0)))
+    by_snapshot, by_entry = (
+        sums + _RARE_VISITS * (sums.mean() or 1.0) for sums in (table.sum(1), table.sum(0))
+    )
     table /= np.sqrt(by_snapshot)[:, None] * np.sqrt(by_entry)
     functions = table.T @ _leading_eigenvectors(table @ table.T, count) / np.sqrt(by_entry)[:, None]
     return changes.sum(1), modes.T * volumes @ functions

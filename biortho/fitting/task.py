@@ -11,11 +11,13 @@ from biortho.coordinates.normalized import row_blocks
 from biortho.coordinates.pod import Modes, principal_axes
 from biortho.coordinates.scaling import Scaling
 from biortho.coordinates.space import Coordinates
-from biortho.coordinates.splits import Split
+from biortho.coordinates.splits import Split, holds_out_runs
 from biortho.data.layout import StateLayout
 from biortho.fitting import plan
 from biortho.fitting.accuracy import Errors, measure_errors
 from biortho.fitting.lifting import lifted, truncation
+from biortho.fitting.parameters import Parameters
+from biortho.fitting.runs import is_path
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
 from biortho.models.initialization import initialize_from_data
 from biortho.models.projae import ProjAE
@@ -34,6 +36,8 @@ class Task:
     Attributes:
         widths: those of a lifted model.
         compressed: whether the samples are coordinates in the leading modes, or whole scaled states.
+        lengths: those of the runs that the snapshots form.
+        closed: whether the decoder is to be closed.
     """
 
     data: np.ndarray
@@ -45,6 +49,42 @@ class Task:
     compressed: bool
     widths_stated: bool
     layout: StateLayout | None = None
+    lengths: tuple[int, ...] = ()
+    parameters: Parameters | None = None
+    closed: bool = False
+    split_stated: bool = False
+
+    @cached_property
+    def compressed_data(self) -> np.ndarray:
+        """Every snapshot's coordinates in all the modes."""
+        return Coordinates(self.scaling, self.modes).compress(self.data)
+
+    @cached_property
+    def outside(self) -> np.ndarray:
+        """Every snapshot's squared distance from the span of the modes."""
+        return Coordinates(self.scaling, self.modes).distances(self.data, self.compressed_data).sum(1)
+
+    @cached_property
+    def is_one_path(self) -> bool:
+        """Whether the snapshots follow one trajectory, or a few, and are no sample of a family."""
+        is_sample = self._validates_on_runs or (
+            self.parameters is not None and len(self.parameters.names) > 1
+        )
+        return not is_sample and is_path(self.compressed_data[self.split.seen])
+
+    def labels(self, rows: np.ndarray) -> np.ndarray | None:
+        """Each row's run, if the model is chosen for new runs."""
+        return (
+            np.repeat(np.arange(len(self.lengths)), self.lengths)[rows] if self._validates_on_runs else None
+        )
+
+    def novelty(self) -> str:
+        """What the held-out snapshots stand for."""
+        if holds_out_runs(self.split.held_out, self.lengths or (len(self.data),)):
+            return "new runs"
+        if self.is_one_path:
+            return "new times"
+        return "new snapshots" if self.parameters is None else "new parameter values"
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -107,11 +147,15 @@ class Task:
         missed, moves = variance - caught / len(self.split.seen) - noise, variance > 16 * noise
         return bool(np.maximum(missed[moves], 0).sum() <= _VISIBLE**2 * variance[moves].sum())
 
+    @cached_property
+    def training_axes(self) -> torch.Tensor:
+        """The POD modes of the training snapshots alone, as columns in `coordinates`."""
+        x = self._training_coordinates
+        return principal_axes(x - x.mean(0))[1][:, : self.widths[-1]]
+
     def pod_validation_loss(self) -> float:
         """The loss to beat: that of POD which, like a trained model, has only the training snapshots."""
-        x = self._training_coordinates
-        center = x.mean(0)
-        kept = principal_axes(x - center)[1].mT[: self.widths[-1]]
+        center, kept = self._training_coordinates.mean(0), self.training_axes.mT
         if not self.compressed:
             basis = torch.from_numpy(self._sample_basis)
             center, kept = basis @ center, kept @ basis.mT
@@ -126,6 +170,10 @@ class Task:
         # Summing what is left out, from the smallest part on, does not cancel.
         missed = np.cumsum(np.r_[outside, np.square(c).sum(0)[::-1]])[::-1]
         return np.sqrt(missed / (missed[0] or 1.0))
+
+    @cached_property
+    def _validates_on_runs(self) -> bool:
+        return holds_out_runs(self.split.validation, self.lengths or (len(self.data),))
 
     @property
     def _sample_basis(self) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 
 from biortho import container
 from biortho.dynamics.system import System
-from biortho.io import model_files, rom_files, sensor_files
+from biortho.fitting.predictor import Predictor
+from biortho.io import model_files, predictor_files, rom_files, sensor_files
 from biortho.rom.base import ROM
 from biortho.rom.graph import GraphProjection
 from biortho.sensing.sensors import Sensors
@@ -16,7 +17,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, with its `layout`, as a safetensors file. A failed write leaves an old file whole.
 
     Args:
-        model: a ProjAE, StandAE or LinearProjection; `Sensors`; or any `ROM` or its `model`.
+        model: a ProjAE, StandAE or LinearProjection; `Sensors`; a `Predictor`; or any `ROM` or its `model`.
         path: the file to write or replace.
 
     Raises:
@@ -25,6 +26,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(model, Sensors):
         sensor_files.save_sensors(model, path)
+    elif isinstance(model, Predictor):
+        predictor_files.save_predictor(model, path)
     elif isinstance(model, ROM | GraphProjection):
         rom_files.save_learned(model, path)
     else:
@@ -44,6 +47,7 @@ def load(path: str | os.PathLike[str], system: System | None = None) -> Any:
     """
     loaders: dict[str | None, Any] = {
         sensor_files.KIND: sensor_files.load_sensors,
+        predictor_files.KIND: predictor_files.load_predictor,
         rom_files.KIND: partial(rom_files.load_learned, system=system),
     }
     return loaders.get(container.kind_of(path), model_files.load)(path)

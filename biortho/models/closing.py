@@ -11,7 +11,7 @@ from biortho.errors import InputError
 from biortho.manifolds.arrays import without_loss
 from biortho.models.closure import Closure
 from biortho.models.projae import ProjAE
-from biortho.models.regression import Kernel, regress
+from biortho.models.regression import TRIAL_POINTS, Kernel, regress
 from biortho.models.samples import Samples
 from biortho.models.tuning import tuned_kernel
 
@@ -95,9 +95,9 @@ class Residuals:
             raise InputError("the model turns these snapshots into NaN or infinity")
         return cls(model, hidden, torch.cat(amplitudes, 1), modes)
 
-    def kernel(self, runs: np.ndarray | None) -> Kernel:
-        """The best kernel for these residuals."""
-        return tuned_kernel(self.codes, self.amplitudes, runs, self._pinned)
+    def kernel(self, runs: np.ndarray | None, most: int = TRIAL_POINTS) -> Kernel:
+        """The best kernel for these residuals, as tried on at most so many."""
+        return tuned_kernel(self.codes, self.amplitudes, runs, self._pinned, most)
 
     def closed(self, kernel: Kernel) -> ProjAE:
         model = self.model.opened()

@@ -61,7 +61,12 @@ class TrialPoints:
 
     @classmethod
     def of(
-        cls, points: Tensor, targets: Tensor, labels: np.ndarray | None = None, most: int = TRIAL_POINTS, draw: int = 0
+        cls,
+        points: Tensor,
+        targets: Tensor,
+        labels: np.ndarray | None = None,
+        most: int = TRIAL_POINTS,
+        draw: int = 0,
     ) -> "TrialPoints":
         """At most so many distinct points: a copy of a point would give it away."""
         scaled = (points @ whitening(points)).cpu().numpy()

@@ -9,25 +9,28 @@ from torch import Tensor
 
 from biortho.models.leave_out import Groups, LeaveOutError
 from biortho.models.radial import viewed
-from biortho.models.regression import Kernel, TrialPoints, choose_kernel, homography, whitening
+from biortho.models.regression import TRIAL_POINTS, Kernel, TrialPoints, choose_kernel, homography, whitening
 from biortho.optim import RiemannianLBFGS
 
 # Below this ridge the matrix is not safely positive definite, and its gradient is mostly rounding.
 _LEAST_RIDGE = 1e-12
 # The error changes far more slowly with the logarithm of the ridge than with the other unknowns.
 _RIDGE_PACE = 5.0
+_ITERATIONS_AT_ONCE = 13
 # So many points and iterations settle the few unknowns of a homography.
-FEW_POINTS, FEW_ITERATIONS = 300, 15
+FEW_POINTS, FEW_ITERATIONS = 300, 13
 # Between the other two kernels in smoothness, so that what it learns serves all three.
 TRAINING_KIND = "inverse_multiquadric"
 
 
-def tuned_kernel(points: Tensor, targets: Tensor, labels: np.ndarray | None, pinned: bool = False) -> Kernel:
+def tuned_kernel(
+    points: Tensor, targets: Tensor, labels: np.ndarray | None, pinned: bool = False, most: int = TRIAL_POINTS
+) -> Kernel:
     """The best kernel for a regression of the targets (N, k) on the points (N, r), with a trained view."""
     few = TrialPoints.of(points, targets, labels, FEW_POINTS)
     kernel = choose_kernel(few, kinds=[TRAINING_KIND])
     kernel = Tuning(kernel, lambda: (few.points, few.targets), few.groups).run(FEW_ITERATIONS)
-    return choose_kernel(TrialPoints.of(points, targets, labels), kernel.homography, pinned=pinned)
+    return choose_kernel(TrialPoints.of(points, targets, labels, most), kernel.homography, pinned=pinned)
 
 
 class Tuning:
@@ -57,14 +60,19 @@ class Tuning:
         self._stretch, self._tilt = points.new_zeros(size, size), points.new_zeros(points.shape[1], 1)
         self._log_ridge = points.new_tensor(math.log(max(start.ridge, 1000 * _LEAST_RIDGE)) / _RIDGE_PACE)
         own = [tensor.requires_grad_() for tensor in (self._stretch, self._tilt, self._log_ridge)]
-        self._optimizer = RiemannianLBFGS([*own, *parameters], history_size=30)
-        self.iterations = 0
+        self._optimizer = RiemannianLBFGS(
+            [*own, *parameters],
+            max_iter=_ITERATIONS_AT_ONCE,
+            max_eval=3 * _ITERATIONS_AT_ONCE,
+            history_size=30,
+        )
 
-    def run(self, iterations: int) -> Kernel:
-        """Take so many more iterations, and return the kernel with its error."""
-        self._optimizer.param_groups[0]["max_iter"] = iterations
-        self._optimizer.step(self._loss_with_gradient)
-        self.iterations += iterations
+    def run(self, iterations: int, stop: Callable[[], bool] = lambda: False) -> Kernel:
+        """Take so many iterations, or fewer once `stop` says so, and return the kernel with its error."""
+        for _ in range(math.ceil(iterations / _ITERATIONS_AT_ONCE)):
+            if stop():
+                break
+            self._optimizer.step(self._loss_with_gradient)
         with torch.no_grad():
             return Kernel(self._start.kind, self._homography(), float(self._ridge()), float(self._error()))
 

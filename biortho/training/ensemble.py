@@ -93,13 +93,18 @@ def train_ensemble(
     validation: Samples,
     execution: Execution | None = None,
     label: str = "training",
+    *,
+    stop: Callable[[], bool] | None = None,
 ) -> list[Run]:
-    """Train every member on the same samples. One that diverges is marked so, and the others go on."""
+    """Train every member on the same samples. One that diverges is marked so, and the others go on.
+
+    `stop` is asked between validations. Once it is true, each run ends with its best weights so far.
+    """
     execution = execution or Execution()
     problem = make_problem(members, loss, training, validation, execution)
     rank, size = ranks.rank_and_size() if execution.distribute == "runs" else (0, 1)
     networks = [replace(member, model=reclosing.opened(member.model)) for member in members]
-    records = _train_here(networks[rank::size], problem, execution, label)
+    records = _train_here(networks[rank::size], problem, execution, label, stop)
     if size > 1:
         by_rank = ranks.gather(records)
         records = [by_rank[index % size][index // size] for index in range(len(members))]
@@ -157,7 +162,11 @@ def _stored_runs(members: Sequence[Member], problem: Problem, execution: Executi
 
 
 def _train_here(
-    members: Sequence[Member], problem: Problem, execution: Execution, label: str
+    members: Sequence[Member],
+    problem: Problem,
+    execution: Execution,
+    label: str,
+    stop: Callable[[], bool] | None,
 ) -> list[Record]:
     engines = [choose_engine(member.model, problem, member.recipe, execution) for member in members]
     checkpoints: list[Checkpoint | None] = [None] * len(members)
@@ -175,7 +184,7 @@ def _train_here(
 
     def report(steps: int) -> bool:
         bar.advance(task, steps)
-        return not stopped.is_set()
+        return not stopped.is_set() and not (stop is not None and stop())
 
     @functools.cache
     def announce_compilation() -> None:
