@@ -1,6 +1,7 @@
 """`reduce`: check the trajectories, then take the route with equations or the one without."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from biortho.coordinates.scaling import ScalingChoice
@@ -8,6 +9,7 @@ from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.reduction.learned.route import learn
 from biortho.reduction.lifting import lifted
+from biortho.reduction.orders import least_order
 from biortho.reduction.projection import project
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import Task, checked_task
@@ -18,7 +20,7 @@ from biortho.training.recipe import Execution
 
 def reduce(
     trajectories: Any,
-    latent: int,
+    latent: int | str,
     *,
     system: System | None = None,
     dt: float | None = None,
@@ -26,7 +28,8 @@ def reduce(
     q: Any = None,
     validation: Any = None,
     weights: Any = None,
-    dynamics: str = "auto",
+    dynamics: str | int = "auto",
+    tolerance: float | None = None,
     seed: int = 0,
     execution: Execution | None = None,
     effort: str = "full",
@@ -40,15 +43,17 @@ def reduce(
         trajectories: a `Trajectories` or a list of them; or, with `dt`, an array (K, N, n), an array (N, n)
             or a list of arrays (N_k, n); or xarray or pandas objects, which carry their own times.
             The times must be evenly spaced. Without a system, arrays may be lazy, as in `fit`.
-        latent: the number of states of the reduced model.
+        latent: the number of states of the reduced model, or "auto" for the fewest that meet `tolerance`.
         system: the equations. With them the model's dynamics is their projection, trained for the system's
             outputs. Without them the dynamics is learned too.
         dt: the time between two samples of arrays.
         u, q: the inputs of arrays, laid out like the states, and their parameters (K, p).
         validation: trajectories to choose the model on. By default some of the data are held out.
         weights: cell volumes (n,) or a sparse mass matrix, in whose norm errors of the state are measured.
-        dynamics: without a system, what to try beside linear dynamics: "polynomial", "network", or "auto"
-            for both.
+        dynamics: without a system, the model to learn: "linear", "quadratic", "cubic", a degree,
+            "normal form" or "operator inference". "polynomial" and "network" try that kind beside linear
+            dynamics, and "auto" tries all.
+        tolerance: with `latent="auto"`, the error ‖y − ŷ‖ / ‖y‖ to meet on validation. By default 0.05.
         seed: of all random choices.
         execution: progress, checkpoints, backend and distribution. By default progress is shown, and
             the table of candidates is printed at the end; in a process group the trajectories are shared out.
@@ -64,9 +69,12 @@ def reduce(
     """
     if system is not None and dynamics != "auto":
         raise InputError("dynamics= chooses what to learn without equations, so it does not go with system=.")
+    is_auto = isinstance(latent, str) and latent == "auto"
+    if tolerance is not None and not is_auto:
+        raise InputError('tolerance= chooses the order, so it goes with latent="auto".')
     task = checked_task(
         trajectories,
-        latent,
+        1 if is_auto else latent,
         dt=dt,
         u=u,
         q=q,
@@ -80,13 +88,14 @@ def reduce(
         scaling=scaling,
         compress=system is None,
     )
-    result = reduce_task(task, system, dynamics)
+    route = partial(reduce_task, system=system, dynamics=dynamics)
+    result = least_order(task, route, tolerance) if is_auto else route(task)
     if execution is None and shows_progress(task.execution):
         print(result)
     return result
 
 
-def reduce_task(task: Task, system: System | None = None, dynamics: str = "auto") -> Reduction:
+def reduce_task(task: Task, system: System | None = None, dynamics: str | int = "auto") -> Reduction:
     """The steps of `reduce` after its checks."""
     scaling = scaling_of(task)
     if system is not None:

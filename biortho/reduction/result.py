@@ -18,6 +18,7 @@ class Reduction:
             too, and y is the state less the model's centre.
         chosen: the candidate behind `model`.
         notes: what `reduce` decided or noticed on the way.
+        orders: with `latent="auto"`, the relative validation error at each order that was tried.
         by_variable: if the state stacks variables of unlike size, each one's ‖x − x̂‖ / ‖x − mean‖ for the
             forecasts x̂ of the validation data, by its name.
         compressed: for large data, the same result for the states' coordinates in their POD modes.
@@ -28,6 +29,7 @@ class Reduction:
     candidates: list[Candidate]
     chosen: Candidate
     notes: tuple[str, ...] = ()
+    orders: dict[int, float] = field(default_factory=dict, kw_only=True)
     by_variable: dict[str, float] = field(default_factory=dict, kw_only=True)
     compressed: "Reduction | None" = field(default=None, kw_only=True)
 

@@ -79,7 +79,7 @@ class _Runs(NamedTuple):
 
 def checked_task(
     trajectories: Any,
-    latent: int,
+    latent: Any,
     *,
     dt: float | None = None,
     u: Any = None,
@@ -104,7 +104,7 @@ def checked_task(
     if not isinstance(hold, bool | np.bool_) and hold != "auto":
         raise InputError(f"hold must be True, False or 'auto', got {hold!r}.")
     if not isinstance(latent, Integral) or isinstance(latent, bool) or latent < 1:
-        raise InputError(f"latent must be a whole number of at least 1, got {latent!r}.")
+        raise InputError(f"latent must be a whole number of at least 1 or 'auto', got {latent!r}.")
     if dt is not None and not (isinstance(dt, Real) and 0 < dt < math.inf):
         raise InputError(f"dt must be a positive number, got {dt!r}.")
     given = _separated(trajectories, "trajectory", dt, u, q, compress=compress)

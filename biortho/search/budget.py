@@ -3,6 +3,8 @@
 import math
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
 
 from biortho.errors import InputError
@@ -45,6 +47,15 @@ class Budget:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
+
+    @contextmanager
+    def quickly(self) -> Iterator[None]:
+        """Within this block the effort is quick, on the same clock."""
+        effort, self.effort = self.effort, "quick"
+        try:
+            yield
+        finally:
+            self.effort = effort
 
     def expired(self) -> bool:
         """Whether to stop now. Long loops ask between steps; ranks ask together, and get one answer."""
