@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,7 +118,7 @@ def _results(tasks: Iterator[_Task], task_bytes: int, matrix: LazyMatrix) -> Ite
     """Each task's sums, in order. Only so many are under way as memory holds."""
     if not matrix.is_in_memory and (client := _client(matrix)) is not None:
         return _on_cluster(tasks, client, max(1, int(memory_limit(None) / 2 / task_bytes)))
-    if matrix.is_in_memory or find_spec("dask") is None:
+    if matrix.is_in_memory:
         return map(_Task.run, tasks)
     return _on_this_machine(tasks, max(1, min(os.cpu_count() or 1, _LOCAL_BYTES // task_bytes)))
 

@@ -107,6 +107,7 @@ class Computed:
     rows: Callable[[slice], np.ndarray]
     shape: tuple[int, int]
     dtype: np.dtype
+    chunks: tuple[int, int]
 
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.rows(box[0])[:, box[1]]

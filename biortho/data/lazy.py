@@ -109,10 +109,10 @@ class LazyMatrix:
 
     @classmethod
     def computed(
-        cls, rows: Callable[[slice], np.ndarray], shape: tuple[int, int], dtype: Any
+        cls, rows: Callable[[slice], np.ndarray], shape: tuple[int, int], dtype: Any, height: int = 1
     ) -> "LazyMatrix":
-        """The matrix whose rows a function makes when they are needed."""
-        return cls.of(Computed(rows, shape, np.dtype(dtype)))
+        """The matrix whose rows a function makes when they are needed, at best `height` at a time."""
+        return cls.of(Computed(rows, shape, np.dtype(dtype), (height, shape[1])))
 
     @classmethod
     def stacked(cls, pieces: Sequence["Matrix"]) -> "LazyMatrix":
@@ -159,17 +159,11 @@ class LazyMatrix:
     def take(self, columns: np.ndarray, axis: int = 1) -> "LazyMatrix":
         """These distinct columns, in this order, as `ndarray.take` gives them."""
         assert axis == 1
-        return self._with_columns(columns, _UNUSED)
+        return self._with_columns(columns, np.full(self.shape[1], _UNUSED), self.first_row)
 
-    def without_gaps(self) -> tuple["LazyMatrix", np.ndarray]:
-        """The columns that the first snapshot has values in, and the mask of the others.
-
-        Reading any other snapshot then checks that it has no values there.
-        """
-        known = self if self.first_row is not None else replace(self, first_row=self[0])
-        mask = np.isnan(known.first)
-        mask &= not mask.all()
-        return known._with_columns(np.flatnonzero(~mask), _GAP) if mask.any() else known, mask
+    def keeping(self, columns: np.ndarray, first: np.ndarray) -> "LazyMatrix":
+        """These columns. Where the `first` snapshot is NaN in another, every read checks that all are."""
+        return self._with_columns(columns, np.where(np.isnan(first), _GAP, _UNUSED), first)
 
     def in_order(self, order: np.ndarray) -> "LazyMatrix":
         """These rows, still unread."""
@@ -205,11 +199,12 @@ class LazyMatrix:
                 target[:, places[places >= 0]] = block[:, places >= 0]
         return values
 
-    def _with_columns(self, columns: np.ndarray, others: int) -> "LazyMatrix":
-        targets = np.full(self.shape[1], others)
-        targets[columns] = np.arange(len(columns))
-        first = None if self.first_row is None else self.first_row[columns]
-        return replace(self, parts=self._moved(targets), shape=(len(self), len(columns)), first_row=first)
+    def _with_columns(
+        self, columns: np.ndarray, others: np.ndarray, first: np.ndarray | None
+    ) -> "LazyMatrix":
+        others[columns] = np.arange(len(columns))
+        first = None if first is None else first[columns]
+        return replace(self, parts=self._moved(others), shape=(len(self), len(columns)), first_row=first)
 
     def _moved(self, targets: np.ndarray) -> tuple[Part, ...]:
         """The parts, with column j in column `targets[j]`. Those that shared their places still do."""

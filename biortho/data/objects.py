@@ -40,11 +40,14 @@ def as_snapshots(
 def settled(snapshots: Snapshots, lazy: bool) -> Snapshots:
     """The snapshots without their gaps: as a `LazyMatrix` if they are large and may be, else in memory."""
     values, layout = snapshots.values, snapshots.layout
-    stays_lazy = lazy and is_large(values.size)
+    # One that the reader left in its file stays there, since the caller may have set a low limit on memory.
+    stays_lazy = lazy and (is_large(values.size) or getattr(values, "first_row", None) is not None)
     if not isinstance(values, LazyMatrix):
         return replace(snapshots, values=LazyMatrix.of(values)) if stays_lazy else snapshots
     if stays_lazy:
-        values, gap = values.without_gaps()
+        first = values.first
+        gap = np.isnan(first) & (not np.isnan(first).all())
+        values = values.keeping(np.flatnonzero(~gap), first)
     else:
         require_room("Reading all snapshots", values.nbytes, memory_limit(None))
         values, gap = _without_gaps(np.asarray(values), (len(values),))
@@ -67,7 +70,9 @@ def _snapshots(data: Any, stacked: bool, layout: StateLayout | None, lazy: bool)
     if is_labelled(data):
         from biortho.io.guessing import labelled
 
-        return labelled.read_object(data, layout).matched(layout)
+        return labelled.read_object(data, layout, 0 if lazy and _holds_much(data) else math.inf).matched(
+            layout
+        )
     if isinstance(data, list | tuple) and len(data) and all(map(_is_trajectory, data)):
         return _joined([_trajectory(number, item, layout, lazy) for number, item in enumerate(data)], lazy)
     return _from_array(data, lazy, stacked).matched(layout)
@@ -93,6 +98,11 @@ def _joined(pieces: list[Snapshots], lazy: bool) -> Snapshots:
         form=replace(first.form, trajectory_labels=labels if len(labels) == len(lengths) else ()),
         times=np.concatenate(times) if len(times) == len(pieces) else None,
     )
+
+
+def _holds_much(data: Any) -> bool:
+    arrays = data.data_vars.values() if is_instance(data, "xarray", "Dataset") else [data]
+    return is_large(sum(array.size for array in arrays))
 
 
 def is_labelled(value: Any) -> bool:

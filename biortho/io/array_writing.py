@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from biortho.data.layout import Variable
 from biortho.data.snapshots import StoredArray
 from biortho.errors import InputError
+from biortho.io import blockwise
 from biortho.io.output import Namer, Output
 from biortho.io.snapshots import formats
 
@@ -95,7 +97,7 @@ class _Arrays:
             len(stored.members) > 1 or (stored.trajectory is not None and not has_axis)
         )
         if is_split and self._suffix not in (".npy", *_LABELLED):
-            pieces = np.split(fields, np.cumsum(lengths)[:-1])
+            pieces = [fields[start:stop] for start, stop in pairwise([0, *np.cumsum(lengths)])]
             self._add_runs(title, [self._arranged(piece, stored, labels, said) for piece in pieces], stored)
             self._add_labels(once_each=True)
             return
@@ -135,7 +137,7 @@ class _Arrays:
                 cell[row, 0] = (
                     clocks[row].reshape((-1, 1) if stored.time == 0 else (1, -1)) if clocks else None
                 )
-                cell[row, -1] = piece.values
+                cell[row, -1] = np.asarray(piece.values)
             self.named[title] = _Array(cell)
             return
         is_same = len(stored.members) == len(pieces) and all(
@@ -181,20 +183,23 @@ class _Arrays:
 def _save(path: Path, named: dict[str, _Array], suffix: str, is_classic: bool = False) -> None:
     if suffix == ".npy":
         with path.open("wb") as file:
-            np.save(file, next(iter(named.values())).values)
+            blockwise.save_npy(file, next(iter(named.values())).values)
     elif suffix == ".npz":
         with zipfile.ZipFile(path, "w") as archive:  # np.savez takes some names for its own keywords.
             for name, array in named.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array.values)
+                    blockwise.save_npy(member, array.values)
     elif suffix == ".mat":
         from scipy.io import savemat
 
         if max(array.values.nbytes for array in named.values()) >= _LARGEST_MAT_ARRAY:
             raise InputError("a .mat file holds no array of 2 GB or more. Let --out end in .h5 or .npy.")
-        savemat(path, {name: array.values for name, array in named.items()}, appendmat=False)
+        savemat(path, {name: np.asarray(array.values) for name, array in named.items()}, appendmat=False)
     elif suffix in _LABELLED:
-        _save_labelled(path, named, suffix, is_classic)
+        import dask
+
+        with dask.config.set(scheduler="synchronous"):  # One block at a time, and never on a cluster.
+            _save_labelled(path, named, suffix, is_classic)
     else:
         _save_hdf5(path, named)
 
@@ -206,7 +211,9 @@ def _save_labelled(path: Path, named: dict[str, _Array], suffix: str, is_classic
     data = data.set_coords([name for name, array in named.items() if array.values.dtype.kind in "Ui"])
     if suffix == ".zarr":
         formats.require("zarr", "zarr")
-        data.to_zarr(path, zarr_format=2)  # Version 3 has no settled type for text.
+        # Zarr's chunks are all of one size, and its version 3 has no settled type for text.
+        even = data.chunk({axis: max(sizes) for axis, sizes in data.chunks.items()}) if data.chunks else data
+        even.to_zarr(path, zarr_format=2)
     elif any(np.iscomplexobj(array.values) for array in named.values()):
         raise InputError("netCDF holds no complex numbers. Let --out end in .h5, .npz or .mat.")
     else:
@@ -221,7 +228,12 @@ def _save_hdf5(path: Path, named: dict[str, _Array]) -> None:
 
     with h5py.File(path, "w") as file:
         for name, (values, _, said) in named.items():
-            file[name] = values.astype(object) if values.dtype.kind == "U" else values
+            if isinstance(values, np.ndarray):
+                file[name] = values.astype(object) if values.dtype.kind == "U" else values
+            else:
+                dataset = file.create_dataset(name, values.shape, values.dtype)
+                for index, block in blockwise.pieces(values):
+                    dataset[index] = block
             file[name].attrs.update({key: np.bytes_(text.encode()) for key, text in said.items()})
         scales = {name for name, array in named.items() if array.axes == (name,)}
         for name in scales:

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from itertools import chain, count
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from unicodedata import normalize
 
 if TYPE_CHECKING:  # The command line checks a suffix before it loads NumPy.
@@ -21,9 +21,12 @@ _LONGEST_NAME = 59  # MATLAB takes 63 letters, and a number may follow.
 
 @dataclass(frozen=True)
 class Output:
-    """Flattened fields (samples, entries) in the order of `layout`, with NaN where they have no value."""
+    """Flattened fields (samples, entries) in the order of `layout`, with NaN where they have no value.
 
-    fields: "np.ndarray"
+    Large ones are a Dask array from `blockwise.mapped`.
+    """
+
+    fields: Any
     times: "np.ndarray | None"
     lengths: tuple[int, ...]
     layout: "StateLayout"
@@ -41,12 +44,12 @@ class Output:
 
     def variables(self) -> "list[tuple[Variable, np.ndarray]]":
         """Each with its fields (samples, *shape), but for those that the model does not take."""
-        blocks = [
-            (variable, self.fields[:, block.min() : block.max() + 1])
-            for variable, block in self.layout.blocks()
-        ]
-        filled = [(variable, fields) for variable, fields in blocks if (fields == fields).any()] or blocks
-        return [(variable, fields.reshape(-1, *variable.shape)) for variable, fields in filled]
+        from biortho.io.blockwise import pieces
+
+        _, first = next(pieces(self.fields))
+        spans = [(variable, slice(block.min(), block.max() + 1)) for variable, block in self.layout.blocks()]
+        filled = [(variable, span) for variable, span in spans if (first[:, span] == first[:, span]).any()]
+        return [(own, self.fields[:, span].reshape(-1, *own.shape)) for own, span in filled or spans]
 
 
 class Namer:

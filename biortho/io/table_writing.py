@@ -13,6 +13,7 @@ import numpy as np
 from biortho.data import dates
 from biortho.data.snapshots import ACROSS, LONG
 from biortho.errors import InputError
+from biortho.io.blockwise import each_row, pieces
 from biortho.io.guessing import cells, timing
 from biortho.io.output import TEXT_SUFFIXES, Namer, Output
 from biortho.io.snapshots import formats
@@ -27,7 +28,9 @@ def text_cell(name: str) -> str:
 
 
 def write_bare(path: Path, array: np.ndarray, suffix: str) -> None:
-    np.savetxt(path, array, "%.9g" if array.dtype == np.float32 else "%.17g", TEXT_SUFFIXES[suffix])
+    with path.open("w") as file:
+        for _, block in pieces(array):
+            np.savetxt(file, block, "%.9g" if array.dtype == np.float32 else "%.17g", TEXT_SUFFIXES[suffix])
 
 
 def write_table(path: Path, output: Output, suffix: str) -> None:
@@ -96,7 +99,7 @@ class _Rows:
         place = self._form.time_place if names and output.times is not None else 0
         if names:
             yield self._cells([*names[:place], *margin, *names[place:]])
-        for sample, field in enumerate(output.fields):
+        for sample, field in enumerate(each_row(output.fields)):
             numbers = self._cells(field)
             yield [*numbers[:place], *(column[sample] for column in margin.values()), *numbers[place:]]
 
@@ -107,7 +110,7 @@ class _Rows:
         points = [self._cells(column) for column in self._form.points.values()]
         quantities = [name or f"u{number}" for number, name in enumerate(self._quantities, 1)]
         yield self._cells([*margin, *self._form.points, *quantities])
-        for sample, field in enumerate(output.fields):
+        for sample, field in enumerate(each_row(output.fields)):
             values = map(self._cells, field.reshape(len(quantities), -1))
             for row in zip(*points, *values, strict=True):
                 yield [*(column[sample] for column in margin.values()), *row]
@@ -118,7 +121,7 @@ class _Rows:
         if all(self._quantities):
             names = [f'"{name}"' if grid or " " in name else name for name in [*points, *self._quantities]]
             yield f"VARIABLES = {', '.join(names)}" if grid else f"# {' '.join(names)}"
-        for sample, field in enumerate(output.fields):
+        for sample, field in enumerate(each_row(output.fields)):
             columns = [*points.values(), *field.reshape(len(self._quantities), -1)]
             time = None if output.times is None else output.times[sample]
             if grid:
@@ -133,7 +136,7 @@ class _Rows:
         output, form = self._output, self._form
         names = output.layout.names if len(self._quantities) == 1 else None
         points = dict(form.points) or ({"name": np.array(names)} if names else {})
-        values = output.fields.reshape(len(output.fields) * len(self._quantities), -1).T
+        values = np.asarray(output.fields).reshape(len(output.fields) * len(self._quantities), -1).T
         if form.time_name and output.times is not None and self._times_show_runs:
             yield [*self._cells([form.time_name] * len(points)), *self._times()]
         elif points or output.times is not None or len(output.lengths) > 1:

@@ -11,6 +11,7 @@ import numpy as np
 
 from biortho.errors import InputError
 from biortho.files import write_atomically
+from biortho.io.blockwise import each_row
 from biortho.io.output import Output
 from biortho.io.snapshots.vtk_files import CELLS, reporting, vtk
 
@@ -26,7 +27,7 @@ def write_series(index: Path, output: Output) -> None:
     marks = times if times is not None and (np.diff(times) > 0).all() else range(len(output.fields))
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    variables = output.variables()
+    variables = [(variable, each_row(fields)) for variable, fields in output.variables()]
     folder.mkdir()
     try:
         for step, mark in enumerate(marks):
@@ -36,7 +37,7 @@ def write_series(index: Path, output: Output) -> None:
                 _add(
                     grid.GetCellData() if variable.axes[0] == CELLS else grid.GetPointData(),
                     variable.name,
-                    fields[step],
+                    next(fields),
                 )
             if times is not None:
                 _add(grid.GetFieldData(), "TimeValue", times[step : step + 1])

@@ -3,15 +3,17 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from biortho.data import matching
+from biortho.data.lazy import LazyMatrix
 from biortho.data.snapshots import Snapshots
 from biortho.errors import InputError
 from biortho.files import replacing
-from biortho.io import array_writing, table_writing, vtk_writing
+from biortho.io import array_writing, blockwise, table_writing, vtk_writing
 from biortho.io.output import ARRAY_SUFFIXES, SUFFIXES, TABLE_SUFFIXES, TEXT_SUFFIXES, Output
 from biortho.io.snapshots import formats
 from biortho.io.table_writing import text_cell
@@ -19,8 +21,8 @@ from biortho.io.table_writing import text_cell
 __all__ = ["SUFFIXES", "suffix_like", "text_cell", "write_array", "write_states"]
 
 
-def write_array(path: Path, array: np.ndarray, name: str) -> None:
-    """Write a bare array without loss. Formats with named arrays get `name`.
+def write_array(path: Path, array: Any, name: str) -> None:
+    """Write a bare array, or one from `blockwise.mapped`, without loss. Formats with named arrays get `name`.
 
     Raises:
         InputError: if the array is too large for the format.
@@ -37,7 +39,7 @@ def write_array(path: Path, array: np.ndarray, name: str) -> None:
 
 def write_states(
     path: str | os.PathLike[str],
-    states: ArrayLike,
+    states: ArrayLike | LazyMatrix,
     like: Snapshots,
     times: ArrayLike | None = None,
     lengths: Sequence[int] | None = None,
@@ -56,7 +58,7 @@ def write_states(
     Raises:
         InputError: if the shapes do not fit, or the format cannot hold these states.
     """
-    target, rows = Path(path), np.atleast_2d(states)
+    target, rows = Path(path), states if isinstance(states, LazyMatrix) else np.atleast_2d(states)
     suffix = target.suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"{target} must end in one of {', '.join(SUFFIXES)}.")
@@ -64,14 +66,18 @@ def write_states(
     lengths = (len(rows),) if lengths is None else tuple(lengths)
     if rows.ndim != 2 or sum(lengths) != len(rows) or (clock is not None and clock.shape != (len(rows),)):
         raise InputError(f"States of shape {rows.shape} need one time each, and lengths that add up to them.")
-    fields, own = like.restore(rows).reshape(len(rows), -1), like.form.layout or like.layout
-    if own is not like.layout:
-        entries, fields = (
-            fields[:, like.layout.kept],
-            np.full((len(rows), np.prod(own.shape)), np.nan, fields.dtype),
-        )
-        fields[:, matching.places(like.layout, own)] = entries
-    output = Output(fields, clock, lengths, own, like.form)
+    own = like.form.layout or like.layout
+    places = None if own is like.layout else matching.places(like.layout, own)
+
+    def flat_fields(block: np.ndarray) -> np.ndarray:
+        fields = like.restore(block).reshape(len(block), -1)
+        if places is None:
+            return fields
+        whole = np.full((len(block), np.prod(own.shape)), np.nan, fields.dtype)
+        whole[:, places] = fields[:, like.layout.kept]
+        return whole
+
+    output = Output(blockwise.mapped(flat_fields, rows), clock, lengths, own, like.form)
     if suffix == ".pvd":
         vtk_writing.write_series(target, output)
         return

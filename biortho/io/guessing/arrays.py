@@ -1,12 +1,13 @@
 """From the arrays in a file to snapshots, with one allocation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from biortho.data.layout import StateLayout, Variable
+from biortho.data.lazy import LazyMatrix
 from biortho.data.memory import require_room
 from biortho.data.snapshots import Form, StoredArray
 from biortho.data.wording import counted, dimensions, listed, quoted
@@ -53,17 +54,14 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
     if any(variable.lengths != first.lengths for variable in variables):
         counts = listed(f"{quoted(variable.name)} has {sum(variable.lengths):,}" for variable in variables)
         raise InputError(f"Stacked arrays need the same snapshots, but {counts}. See --time-axis.")
-    values = _allocate(variables, request)
-    start = 0
-    for variable in variables:
-        end = start + math.prod(variable.field_shape)
-        _fill(variable, values[:, :, start:end], request)
-        start = end
+    values, unread = _values(variables, request)
     times, clock = _times(first, coordinates, request)
     lengths, runs, labels = _runs(first, times, coordinates, request)
     if len(variables) > 1:
         request.note(f"A state is {listed(map(quoted, families))}, stacked in that order.")
-    elif values.shape[2] > 1 and times is None and request.times is None and first.axes.time is not None:
+    elif (
+        not unread and values.shape[2] > 1 and times is request.times is None and first.axes.time is not None
+    ):
         _mention_time_column(first, values[:, 0, 0], request)
     positions: dict[str, Entry] = {}
     described = [_described(variable, positions, coordinates, request) for variable in variables]
@@ -81,7 +79,9 @@ def read_arrays(families: Families, coordinates: Coordinates, request: Request, 
     if len(described) == len(loaded) == len(described[0].shape) == 1:
         entry_names = next((tuple(x.tolist()) for x in loaded.values() if x.dtype.kind == "U"), entry_names)
     layout = StateLayout.stacking(described, names=entry_names, coordinates=loaded)
-    return Fields(values, lengths, layout, times, form, partial(_gap, variables), ",".join(families) or None)
+    return Fields(
+        values, lengths, layout, times, form, partial(_gap, variables), ",".join(families) or None, unread
+    )
 
 
 def _variable(
@@ -125,18 +125,32 @@ def _require_alike(family: list[Entry], forms: list[int] | list[tuple[int, ...]]
             )
 
 
-def _allocate(variables: list[_Variable], request: Request) -> np.ndarray:
-    """Room for (samples, real and imaginary parts, entries), if the headers show that it fits."""
+def _values(variables: list[_Variable], request: Request) -> tuple[np.ndarray, LazyMatrix | None]:
+    """The `values` of `Fields`, if the headers show that they fit in memory, or else its `unread`."""
     members = [member for variable in variables for member in variable.members]
     precision = np.result_type(*{member.precision for member in members})
     parts = 2 if any(member.is_complex for member in members) else 1
     shape = (sum(variables[0].lengths), parts, sum(math.prod(v.field_shape) for v in variables))
+    size = math.prod(shape) * precision.itemsize
+    if size > request.lazy_above and all(member.handle is not None for member in members):
+        pieces = [_unread(variable, part) for part in range(parts) for variable in variables]
+        return np.broadcast_to(precision.type(0), shape), replace(LazyMatrix.beside(pieces), dtype=precision)
     what = f"Reading {listed((member.describe() for member in members), most=3)} as {precision}"
-    require_room(what, math.prod(shape) * precision.itemsize, request.max_memory)
+    require_room(what, size, request.max_memory)
     for dtype in {member.dtype for member in members}:
         if dtype.kind != "c" and dtype.name != precision.name:
             request.note(f"The file's {dtype.name} values were converted to {precision}.")
-    return np.empty(shape, precision)
+    values, start = np.empty(shape, precision), 0
+    for variable in variables:
+        end = start + math.prod(variable.field_shape)
+        _fill(variable, values[:, :, start:end], request)
+        start = end
+    return values, None
+
+
+def _unread(variable: _Variable, part: int) -> LazyMatrix:
+    pieces = (LazyMatrix.of(m.handle, variable.axes.time, variable.axes.trajectory) for m in variable.members)
+    return LazyMatrix.stacked([piece.imag if part else piece for piece in pieces])
 
 
 def _fill(variable: _Variable, target: np.ndarray, request: Request) -> None:

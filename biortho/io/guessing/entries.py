@@ -39,7 +39,7 @@ class Entry:
 
     Something that is not an array of numbers has no `fill`, and `kind` says what it is. `clocks` are
     vectors of times that the file pairs with this array. Arrays with one `series` are one quantity.
-    `array` reads any part of it, where the format allows that.
+    `array` reads any part of it, where the format allows that. `handle` does so after the file is closed.
     """
 
     name: str
@@ -55,6 +55,7 @@ class Entry:
     clocks: tuple["Entry", ...] = ()
     series: str = ""
     array: LazyArray | None = None
+    handle: Any = None
     load_texts: Callable[[], np.ndarray] | None = None
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from biortho.data.gaps import Explain, fixed_gaps, left_out, row_blocks
 from biortho.data.layout import StateLayout
+from biortho.data.lazy import LazyMatrix
 from biortho.data.snapshots import Form, Snapshots
 from biortho.data.wording import listed
 from biortho.io.guessing.request import Request
@@ -19,12 +20,16 @@ _MARKER = re.compile(
     r"|-1e\+300|-1\.79769e\+307|9\.99e\+09"  # OpenFOAM's probes outside the mesh, and Insight's lost vectors.
 )
 _FEWEST_SNAPSHOTS = 10
+_PROBED_ENTRIES = 2**25
 _ROUNDING = {4: 4e-6, 8: 1e-12}  # By the bytes of a number: what a few transforms leave behind.
 
 
 @dataclass(frozen=True)
 class Fields:
-    """Snapshots whose axes have their roles. `values` is (samples, real and imaginary parts, entries)."""
+    """Snapshots whose axes have their roles. `values` is (samples, real and imaginary parts, entries).
+
+    Those that stay in their files are `unread`, with the parts side by side, and `values` has only the shape.
+    """
 
     values: np.ndarray
     lengths: list[int]
@@ -33,10 +38,14 @@ class Fields:
     form: Form
     explain: Explain
     variable: str | None = None
+    unread: LazyMatrix | None = None
 
     def condensed(self, request: Request) -> Snapshots:
         """Without a fixed mask, and without imaginary parts that are only rounding. `values` is spent."""
-        values = self.values
+        values, unread = self.values, self.unread
+        if unread is not None:  # The first snapshots stand for all, and later reads check the mask.
+            count = np.clip(_PROBED_ENTRIES // unread.shape[1], 1, _FEWEST_SNAPSHOTS)
+            values = np.array(unread[:count]).reshape(-1, *values.shape[1:])
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         # A model that has no layout may have been fitted with the markers or the imaginary parts.
         keeps_all = request.layout is None and request.state_size == values[0].size
@@ -47,7 +56,12 @@ class Fields:
         else:
             mask = fixed_gaps(values, markers, self.explain, any(array.time for array in self.form.arrays))
         parts = values.shape[1]
-        if parts == 2 and not keeps_all and _is_real(low[:, ~mask], high[:, ~mask], len(values)):
+        if (
+            parts == 2
+            and not keeps_all
+            and unread is None
+            and _is_real(low[:, ~mask], high[:, ~mask], len(values))
+        ):
             request.note("The imaginary parts are no larger than rounding, so the values were taken as real.")
             parts = 1
         layout = replace(self.layout, is_complex=parts == 2)
@@ -57,7 +71,8 @@ class Fields:
         if len(markers):
             request.note(f"Took {listed(f'{marker:g}' for marker in markers)} to mean no data.")
         columns = np.concatenate([layout.kept + part * len(mask) for part in range(parts)])
-        states = packed(values.reshape(len(values), -1), columns)
+        rows = values.reshape(len(values), -1)
+        states = packed(rows, columns) if unread is None else unread.keeping(columns, rows[0])
         rest: dict[str, Any] = {"times": self.times, "variable": self.variable, "form": self.form}
         return Snapshots.of(states, self.lengths, layout, notes=tuple(request.notes), **rest)
 

@@ -1,5 +1,6 @@
 """xarray's and pandas' objects, as the arrays and tables that files also become."""
 
+import math
 from dataclasses import replace
 from datetime import date
 from typing import Any
@@ -22,9 +23,9 @@ from biortho.io.guessing.table import Table
 from biortho.io.guessing.tables import read_table
 
 
-def read_object(data: Any, layout: StateLayout | None) -> Snapshots:
-    """The snapshots in a DataArray, Dataset, DataFrame or Series."""
-    request = Request(layout=layout)
+def read_object(data: Any, layout: StateLayout | None, lazy_above: float = math.inf) -> Snapshots:
+    """The snapshots in a DataArray, Dataset, DataFrame or Series. `lazy_above` is that of `Request`."""
+    request = Request(layout=layout, lazy_above=lazy_above)
     try:
         if type(data).__module__.startswith("xarray"):
             fields = _from_xarray(data, request)
@@ -90,7 +91,8 @@ def _entry(name: Any, array: Any) -> Entry:
     dtype = array.dtype if array.dtype.kind in "fc" else np.dtype(np.float64)  # As for a bare array.
     chunks = tuple(map(max, array.chunks or ()))
     stored = LazyArray(array.shape, dtype, lambda index: array.variable[index].values, chunks)
-    return entries.lazy(str(name), stored, axis_labels=labels, attributes=attributes)
+    handle = array.data if array.chunks or array.variable._in_memory else array.variable
+    return entries.lazy(str(name), stored, axis_labels=labels, attributes=attributes, handle=handle)
 
 
 def _seconds(values: np.ndarray) -> tuple[np.ndarray, Any] | None:

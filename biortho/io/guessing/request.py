@@ -40,6 +40,7 @@ class Request:
     keep_columns: tuple[str, ...] = ()
     keep_gaps: bool = False
     sheet: str | None = None
+    lazy_above: float = math.inf  # Snapshots of more bytes stay in their file, if its format allows that.
     in_series: bool = False
     is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
 

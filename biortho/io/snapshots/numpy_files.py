@@ -12,11 +12,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from biortho.data.handles import handle_of
 from biortho.data.memory import format_size, require_room
 from biortho.data.wording import dimensions, listed, quoted
 from biortho.errors import InputError
 from biortho.io.guessing import entries
-from biortho.io.guessing.entries import Entry, LazyArray
+from biortho.io.guessing.entries import Entry
 from biortho.io.guessing.request import Request
 
 _PICKLED = (
@@ -28,8 +29,8 @@ _PICKLED = (
 @contextmanager
 def open_npy(path: Path, request: Request) -> Iterator[list[Entry]]:
     entry = _entry("", lambda: path.open("rb"), path.stat().st_size, request)
-    array = LazyArray(entry.shape, entry.dtype, lambda index: np.array(np.load(path, mmap_mode="r")[index]))
-    yield [entry if entry.column_names else replace(entry, array=array)]
+    may_stay = entry.is_numeric and entry.shape and not entry.column_names and request.lazy_above < math.inf
+    yield [replace(entry, handle=handle_of(np.load(path.absolute(), mmap_mode="r"))) if may_stay else entry]
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """`read_snapshots`: from a path to `Snapshots`, or to one error that names the cause."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,7 +24,10 @@ from biortho.io.guessing.table import Table
 from biortho.io.guessing.tables import read_table
 from biortho.io.snapshots import vtk_files
 from biortho.io.snapshots.contents import contents, naming
+from biortho.io.snapshots.reopened import with_handles
 from biortho.io.snapshots.series import is_series, read_series
+
+_LAZY_BYTES = 10**9  # Less is read at once, which is faster than four passes over a compressed file.
 
 
 def read_snapshots(
@@ -48,6 +52,7 @@ def read_snapshots(
     keep_gaps: bool = False,
     keep_columns: Sequence[str] = (),
     sheet: str | None = None,
+    lazy: bool = False,
 ) -> Snapshots:
     """Read the snapshots in a file of arrays, a mesh or a table, or in a series of such files.
 
@@ -79,6 +84,8 @@ def read_snapshots(
         keep_columns: names of columns that stay in `values` even if they are the parameters of a sweep.
             Arrays of these names are not taken for the snapshots.
         sheet: the sheet to read in an Excel workbook.
+        lazy: leave snapshots of more than `max_memory`, by default 1 GB, in their files. `values` then reads
+            the rows that are indexed, and `fit`, `reduce` and `place_sensors` pass over it in blocks.
 
     Returns:
         The states (samples, n) as `values`, with their times and layout, and notes on what was assumed.
@@ -110,6 +117,8 @@ def read_snapshots(
         keep_columns=options.as_names(keep_columns),
         sheet=sheet,
     )
+    if lazy and not keep_gaps:
+        request.lazy_above = min(request.max_memory, _LAZY_BYTES if max_memory is None else math.inf)
     file = Path(os.path.expanduser(path))
     with naming(file):
         fields = read_series(file, request, _read_file) if is_series(file) else _read_file(file, request)
@@ -123,6 +132,8 @@ def _read_file(file: Path, request: Request, parts: Sequence[Callable[[], Any]] 
             return read_table(found, request, request.variables)
         if form.mesh is not None:
             request = vtk_files.for_one_step(found, request)
+        if request.lazy_above < math.inf:
+            found = with_handles(found, file, request)
         by_column = bool(request.ignore_columns or request.trajectory_column or request.point_columns)
         by_column = by_column or (request.times or "").isdecimal()
         coordinates = Coordinates(

@@ -17,8 +17,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from biortho.data import matching
+from biortho.data.lazy import LazyMatrix
 from biortho.data.memory import require_room
-from biortho.data.snapshots import Form
+from biortho.data.snapshots import LONG, Form
 from biortho.data.wording import counted, dimensions, listed, quoted
 from biortho.errors import InputError
 from biortho.io.guessing import names, timing
@@ -26,6 +27,7 @@ from biortho.io.guessing.fields import Fields
 from biortho.io.guessing.request import EACH_ARRAY, NONE, Request
 from biortho.io.snapshots import formats, vtk_files
 from biortho.io.snapshots.contents import naming
+from biortho.io.snapshots.reopened import ONE_READER
 
 _INDEXES = (".pvd", ".series")
 _WITH_STEPS = (".xdmf", ".xmf", ".vtkhdf")
@@ -80,11 +82,13 @@ def read_series(path: Path, request: Request, read: Callable[..., Fields]) -> Fi
 
     before = list(request.notes)
 
-    def one(number: int) -> Fields:
+    def reader(number: int, lazy_above: float) -> Callable[[], Fields]:
         member, notes = members[number], [] if number else request.notes
-        return read(
-            member.path, replace(request, is_step=member.is_step, in_series=True, notes=notes), member.parts
-        )
+        own = replace(request, is_step=member.is_step, in_series=True, notes=notes, lazy_above=lazy_above)
+        return partial(read, member.path, own, member.parts)
+
+    def one(number: int, lazy_above: float = request.lazy_above) -> Fields:
+        return reader(number, lazy_above)()
 
     is_one_file = members[0].path == path
     with nullcontext() if is_one_file else naming(labels[0]):
@@ -97,16 +101,26 @@ def read_series(path: Path, request: Request, read: Callable[..., Fields]) -> Fi
             )
             request.notes[:] = before
             first = one(0)
-    values, count, lengths, times = first.values[:0], 0, [], []
+    # The positions in a long table are found from all its values.
+    may_stay = first.form.table != LONG or bool(first.form.points)
+    is_lazy = may_stay and first.values.nbytes * len(members) > request.lazy_above
+    values, unread, count, lengths, times = first.values[:0], [], 0, [], []
     for number, member in enumerate(members):
         with naming(f"step {number + 1}" if is_one_file else labels[number]):
-            piece = one(number) if number else first
-            block = piece.values[:, :, _places(piece, first, request)]
+            piece = one(number, 0 if is_lazy else math.inf) if number or is_lazy else first
+            places = _places(piece, first, request)
             times.append(_times(piece, first.form, member.time))
-        values = _with_room(values, count, block, len(members) - number, request)
-        values[count : count + len(block), : block.shape[1]] = block
-        count += len(block)
+            if is_lazy:
+                unread.append(_unread(piece, first, places, reader(number, math.inf)))
+        if not is_lazy:
+            block = piece.values[:, :, places]
+            values = _with_room(values, count, block, len(members) - number, request)
+            values[count : count + len(block), : block.shape[1]] = block
+        count += len(piece.values)
         lengths.append(piece.lengths)
+    if is_lazy:
+        values = np.broadcast_to(values.dtype.type(0), (count, *values.shape[1:]))
+        first = replace(first, unread=LazyMatrix.stacked(unread))
     starts = np.cumsum([0, *map(sum, lengths)])
 
     def explain(sample: int, entry: int, value: complex, total: int) -> str:
@@ -152,6 +166,26 @@ def _places(piece: Fields, first: Fields, request: Request) -> np.ndarray | slic
             return slice(None)
     with matching.against("the first file"):
         return matching.places(ours, theirs)
+
+
+def _unread(
+    piece: Fields, first: Fields, places: np.ndarray | slice, read: Callable[[], Fields]
+) -> LazyMatrix:
+    """A file's snapshots. If its format has no way to read a part, each pass reads it whole again."""
+    count, parts, size = piece.values.shape
+    if parts != first.values.shape[1]:
+        raise InputError("In a series of this size, the numbers of all files must be real, or all complex.")
+    shape, rows = (count, parts * size), partial(_read_again, read)
+    matrix = piece.unread or LazyMatrix.computed(rows, shape, piece.values.dtype, count)
+    if isinstance(places, slice):
+        return matrix
+    return matrix.take(np.concatenate([places + part * size for part in range(parts)]))
+
+
+def _read_again(read: Callable[[], Fields], rows: slice) -> np.ndarray:
+    with ONE_READER:
+        values = read().values[rows]
+    return values.reshape(len(values), -1)
 
 
 def _same_cells(ours: vtk_files.Mesh | None, theirs: vtk_files.Mesh | None) -> bool:
