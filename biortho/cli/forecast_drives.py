@@ -121,12 +121,25 @@ class Drives:
         self._schedule = schedule
         signals = schedule or self._own("inputs")
         self.parts = timeline.parts(signals, rom.dt or 0)
-        with about(
-            f"the inputs in {args.inputs}" if schedule else f"{args.file}'s own inputs (see --inputs)"
-        ):
-            if not schedule and signals.times is None and contradicts(timeline.dt, rom.dt or timeline.dt):
-                raise InputError(f"They are not {timeline.dt:g} apart, as the steps are.")
-            return timeline.future(signals, self.parts, is_own=not schedule)
+        if schedule is None:
+            with about(f"{args.file}'s own inputs (see --inputs)"):
+                if signals.times is None and contradicts(timeline.dt, rom.dt or timeline.dt):
+                    raise InputError(f"They are not {timeline.dt:g} apart, as the steps are.")
+                return timeline.future(signals, self.parts, is_own=True)
+        with about(f"the inputs in {args.inputs}"):
+            return self._scheduled(schedule)
+
+    def _scheduled(self, schedule: "Snapshots") -> "np.ndarray":
+        """A schedule may begin with the first step, if FILE has the inputs at the start."""
+        import numpy as np
+
+        try:
+            return self._timeline.future(schedule, self.parts)
+        except InputError:
+            with suppress(InputError):
+                start = self._own("inputs").values[self._timeline.rows, None]
+                return np.hstack([start, self._timeline.future(schedule, self.parts, first=1)])
+            raise
 
     def _parameters(self) -> "np.ndarray":
         constants = self._constants("parameters")

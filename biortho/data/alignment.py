@@ -35,9 +35,11 @@ class Timeline:
 
     def stamps(self) -> np.ndarray | None:
         """The times of all the forecasts, one after another, on the clock of the data."""
-        own, steps = self.data.clock, np.arange(self.steps + 1)
-        grids = [self._grid(times, self._starts[run], own, steps) for run, times in enumerate(self._times)]
-        return np.concatenate([own.convert(*grid) for grid in grids]) if grids else None
+        own, stamps = self.data.clock, []
+        for times, start in zip(self._times, self._starts, strict=False):
+            converted = own.convert(*self._grid(times, start, own, np.arange(self.steps + 1)))
+            stamps.append(times[start] + (converted - converted[0]))  # The start keeps its digits.
+        return np.concatenate(stamps) if stamps else None
 
     def parts(self, signals: Snapshots, shortest: float) -> int:
         """Into how many parts, none below `shortest`, to cut a step so that it skips no sample."""
@@ -46,15 +48,15 @@ class Timeline:
         parts = max(round(self.dt / gap), 1)
         return 1 if contradicts(self.dt, parts * gap, tolerance=0.1) else parts
 
-    def future(self, signals: Snapshots, parts: int = 1, is_own: bool = False) -> np.ndarray:
-        """The signals (K, parts * steps + 1, m) from the start on.
+    def future(self, signals: Snapshots, parts: int = 1, is_own: bool = False, first: int = 0) -> np.ndarray:
+        """The signals (K, parts * steps + 1 - first, m), from `first` parts after the start on.
 
         Without times to go by, they begin at their first row, or at the start if they are the data's own.
 
         Raises:
             InputError: if a run or a time is missing.
         """
-        return self._sample(signals, np.arange(parts * self.steps + 1), parts, is_own)
+        return self._sample(signals, np.arange(first, parts * self.steps + 1), parts, is_own)
 
     def past(self, signals: Snapshots, count: int, is_own: bool = False) -> np.ndarray:
         """The signals (K, count, m) at the last `count` steps up to the start."""

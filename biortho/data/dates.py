@@ -11,6 +11,8 @@ import numpy as np
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _HOUR = r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?"
 _DATE = re.compile(rf"(\w+)([-/. ] ?)(\w+)([-/., ] ?)(\d+)(?:(?:T|,? +){_HOUR})?", re.IGNORECASE)
+# Monthly data often name no day.
+_MONTH_FORMATS = ("%Y-%m", "%Y/%m", "%m/%Y", "%m-%Y", "%YM%m", "%b %Y", "%B %Y", "%b-%Y", "%Y %b", "%Y-%b")
 
 
 class Dates(NamedTuple):
@@ -29,6 +31,9 @@ def read(texts: Sequence[str], order: str | None = None) -> dict[str, Dates]:
     """The different readings of these dates, by their order: "dmy", "mdy" or "ymd". Often there is one."""
     with suppress(ValueError, TypeError):
         return {"ymd": _counted([datetime.fromisoformat(text) for text in texts], "")}
+    for form in _MONTH_FORMATS:
+        with suppress(ValueError):
+            return {"ymd": _counted([datetime.strptime(text, form) for text in texts], form)}
     matches = [match for text in texts if (match := _DATE.fullmatch(text))]
     readings: dict[str, Dates] = {}
     for each in [order] if order else ["dmy", "mdy", "ymd"] if len(matches) == len(texts) else []:
@@ -46,6 +51,8 @@ def read(texts: Sequence[str], order: str | None = None) -> dict[str, Dates]:
 def spelled(moments: list[datetime], date_format: str) -> list[str]:
     """The inverse of `read`. A format that would lose part of a time gives way to ISO 8601."""
     are_days = all(str(moment).endswith(" 00:00:00") for moment in moments)
+    if date_format in _MONTH_FORMATS and any(moment.day > 1 for moment in moments):
+        date_format = ""
     if date_format and (are_days or "%M" in date_format) and not any(m.microsecond for m in moments):
         extra = ":%S" * ("%S" not in date_format and any(moment.second for moment in moments))
         return [moment.strftime(date_format.replace("%M", "%M" + extra)) for moment in moments]

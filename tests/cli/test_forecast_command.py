@@ -90,6 +90,15 @@ def test_inputs_are_found_by_run_and_time(forecast, tmp_path):
     np.testing.assert_allclose(found[["time", "x", "gain"]], truth[["time", "x", "gain"]], atol=0.01)
 
 
+def test_a_schedule_may_begin_after_the_start_but_no_later(forecast, tmp_path, capsys):
+    truth = oscillator(0.5j, 2)
+    options = write(tmp_path / "in.csv", truth[:20]), "--steps", "9", "--inputs"
+    assert forecast(*options, write(tmp_path / "u.csv", truth[20:], [0, 4])) == 0
+    np.testing.assert_allclose(read(tmp_path / "next.csv")[1], truth[19:29], atol=0.01)
+    assert forecast(*options, write(tmp_path / "u.csv", truth[21:], [0, 4])) == 2
+    assert "no sample at 14.75" in capsys.readouterr().err
+
+
 def test_a_log_with_the_newest_first_and_long_steps_that_skip_no_input(forecast, tmp_path):
     truth = oscillator(0.5j, 2)
     assert forecast(write(tmp_path / "in.csv", truth[::-1]), "--start", "2", "--steps", "3", "--dt", "3") == 0

@@ -59,6 +59,10 @@ def test_the_ends_of_months_go_on():
     assert list(found.index) == list(dates[45:])
     assert_allclose(found, spiral(5, 45), atol=1e-4)
 
+    Path("short.csv").write_text("month,a,b\nNov 2020,0,1\nDec 2020,0.5,0.8\n")
+    assert run("forecast fit/rom.safetensors short.csv --steps 2") == 0
+    assert list(pandas.read_csv("short-forecast.csv").month) == ["Dec 2020", "Jan 2021", "Feb 2021"]
+
 
 def test_times_that_count_the_snapshots_take_a_dt_and_keep_counting(capsys):
     np.savez("counted.npz", t=np.arange(40), x=spiral(40))
