@@ -4,14 +4,14 @@ import argparse
 from pathlib import Path
 
 from biortho.cli.reader_options import add_reader_arguments
-from biortho.cli.reduce_file import add_file_arguments, run_on_file
+from biortho.cli.reduce_file import add_file_arguments, count_or_auto, run_on_file
 from biortho.cli.study_options import (
     add_budget_arguments,
     add_study_arguments,
     open_study,
-    positive_integer,
     refuse_without_file,
 )
+from biortho.errors import InputError
 
 HELP = "find a small model that forecasts, for a file of trajectories or for the Ginzburg-Landau equation"
 
@@ -26,9 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--latent",
-        type=positive_integer,
+        type=count_or_auto,
         metavar="R",
-        help="states of the reduced model (without a FILE: 4, 5, 6 and 8)",
+        help="states of the reduced model, or auto for the fewest that meet --tolerance "
+        "(without a FILE: 4, 5, 6 and 8)",
     )
     add_budget_arguments(parser)
     add_file_arguments(parser)
@@ -41,6 +42,8 @@ def run(args: argparse.Namespace) -> None:
         run_on_file(args)
         return
     refuse_without_file(args, add_file_arguments, add_reader_arguments)
+    if args.latent == "auto":
+        raise InputError("--latent auto needs a FILE.")
     with open_study(args) as study:
         from biortho.experiments.reduce import ginzburg_landau
 

@@ -1,10 +1,17 @@
 """`biortho reduce FILE`: learn a model that forecasts from a file of trajectories."""
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from biortho.cli.reader_options import add_weights_argument, read_from_arguments, weights_from_arguments
-from biortho.cli.study_options import add_hold_argument, names_in, open_study, positive_number
+from biortho.cli.study_options import (
+    add_hold_argument,
+    names_in,
+    open_study,
+    positive_integer,
+    positive_number,
+)
 from biortho.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +32,16 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         "operator-inference (auto: the best of all)",
     )
     group.add_argument(
+        "--history",
+        type=count_or_auto,
+        metavar="N",
+        help="make the state of N past samples, or of as many as suit the data for auto "
+        "(auto, if there are fewer signals than latent states)",
+    )
+    group.add_argument(
+        "--tolerance", type=positive_number, help="the relative error that --latent auto must meet (0.05)"
+    )
+    group.add_argument(
         "--inputs", metavar="A,B|PATH[:A,B]", help="the columns or arrays that hold inputs, or a file of them"
     )
     group.add_argument("--parameters", metavar="A,B", help="the columns or arrays that hold parameters")
@@ -35,8 +52,11 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
 def run_on_file(args: argparse.Namespace) -> None:
     if args.latent is None:
         raise InputError("give the number of states of the reduced model with --latent.")
+    if args.tolerance is not None and args.latent != "auto":
+        raise InputError("--tolerance chooses the order, so it goes with --latent auto.")
     with open_study(args) as study:
         from biortho.experiments import learned_report
+        from biortho.reduction.orders import least_order
         from biortho.reduction.pipeline import reduce_task
         from biortho.reduction.task import checked_task
 
@@ -46,7 +66,7 @@ def run_on_file(args: argparse.Namespace) -> None:
         states, u, q = _split_drives(args, data)
         task = checked_task(
             states,
-            args.latent,
+            1 if args.latent == "auto" else args.latent,
             dt=_checked_dt(args, data.in_time_order()),
             u=u,
             q=q,
@@ -57,10 +77,16 @@ def run_on_file(args: argparse.Namespace) -> None:
             time_limit=args.time_limit,
             hold="auto" if args.hold is None else args.hold,
         )
-        result = reduce_task(task, dynamics=args.dynamics)
+        route = partial(reduce_task, dynamics=args.dynamics, history=args.history)
+        result = least_order(task, route, args.tolerance) if args.latent == "auto" else route(task)
         result.rom.clock, result.rom.drive_names = task.clock, task.drive_names
         study.save_model("rom", result.rom)
         study.finish(*learned_report.describe(args.file.name, data.notes, task, result))
+
+
+def count_or_auto(text: str) -> int | str:
+    """An argparse type."""
+    return text if text == "auto" else positive_integer(text)
 
 
 def _dynamics(text: str) -> str | int:

@@ -1,6 +1,5 @@
 """The coordinates that dynamics are learned in, and large trajectories that are held in them alone."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,8 +55,6 @@ def state_coordinates(
         InputError: if there are fewer than `latent`.
     """
     n = states.shape[1]
-    if n < latent:
-        raise InputError(_too_few(f"A snapshot has {n} {'entry' if n == 1 else 'entries'}", latent, n))
     units = choose_scaling(states, rows, scaling, weights)
     if not units.deviation.any():
         raise InputError("The snapshots are all the same, so there are no dynamics to learn.")
@@ -65,15 +62,8 @@ def state_coordinates(
     values = coordinates.modes.values
     rank = int(np.sum(values > _LEAST_SINGULAR_VALUE * values[0]))
     if rank < latent:
-        raise InputError(_too_few(f"The snapshots span a space of dimension {rank}", latent, rank))
+        raise InputError(
+            f"The snapshots span a space of dimension {rank}, too few for {latent} latent states. Lower the "
+            f"latent size, or make the state of past samples with history='auto'."
+        )
     return coordinates.leading(rank)
-
-
-def _too_few(fact: str, latent: int, rank: int) -> str:
-    copies = math.ceil((2 * latent + 1) / rank)
-    return (
-        f"{fact}, too few for {latent} latent states. Lower the latent size, or use delay coordinates: put "
-        f"{copies} copies of the measurements side by side, each about an eighth of a period later than the "
-        f"one before. For x of shape (N, n) and a lag in samples, that is "
-        f"np.hstack([x[k * lag : len(x) - ({copies - 1} - k) * lag] for k in range({copies})])."
-    )

@@ -4,9 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from biortho.coordinates.scaling import ScalingChoice
+from biortho.data.weights import Weights
 from biortho.dynamics.system import System
 from biortho.errors import InputError
+from biortho.reduction.history.route import learn_from_history
 from biortho.reduction.learned.route import learn
 from biortho.reduction.lifting import lifted
 from biortho.reduction.orders import least_order
@@ -29,6 +33,7 @@ def reduce(
     validation: Any = None,
     weights: Any = None,
     dynamics: str | int = "auto",
+    history: int | str | None = None,
     tolerance: float | None = None,
     seed: int = 0,
     execution: Execution | None = None,
@@ -53,6 +58,9 @@ def reduce(
         dynamics: without a system, the model to learn: "linear", "quadratic", "cubic", a degree,
             "normal form" or "operator inference". "polynomial" and "network" try that kind beside linear
             dynamics, and "auto" tries all.
+        history: without a system, make the state of so many past samples of the data and the inputs, or of
+            as many as suit them for "auto". That is the default for fewer signals than latent states.
+            `rom.forecast_after` then continues a record.
         tolerance: with `latent="auto"`, the error ‖y − ŷ‖ / ‖y‖ to meet on validation. By default 0.05.
         seed: of all random choices.
         execution: progress, checkpoints, backend and distribution. By default progress is shown, and
@@ -69,6 +77,8 @@ def reduce(
     """
     if system is not None and dynamics != "auto":
         raise InputError("dynamics= chooses what to learn without equations, so it does not go with system=.")
+    if system is not None and history is not None:
+        raise InputError("history= makes a state from measured signals, so it does not go with system=.")
     is_auto = isinstance(latent, str) and latent == "auto"
     if tolerance is not None and not is_auto:
         raise InputError('tolerance= chooses the order, so it goes with latent="auto".')
@@ -86,21 +96,27 @@ def reduce(
         time_limit=time_limit,
         hold=hold,
         scaling=scaling,
-        compress=system is None,
+        compress=system is None and history is None,
     )
-    route = partial(reduce_task, system=system, dynamics=dynamics)
+    route = partial(reduce_task, system=system, dynamics=dynamics, history=history)
     result = least_order(task, route, tolerance) if is_auto else route(task)
     if execution is None and shows_progress(task.execution):
         print(result)
     return result
 
 
-def reduce_task(task: Task, system: System | None = None, dynamics: str | int = "auto") -> Reduction:
+def reduce_task(
+    task: Task, system: System | None = None, dynamics: str | int = "auto", history: int | str | None = None
+) -> Reduction:
     """The steps of `reduce` after its checks."""
     scaling = scaling_of(task)
     if system is not None:
         return with_variable_errors(
             project(replace(task, weights=scaling.as_weights()), system), task, scaling
         )
+    if history is not None or len(scaling.center) < task.latent:
+        if not (isinstance(task.scaling, str) and task.scaling == "auto"):
+            task = replace(task, weights=scaling.as_weights() or Weights(np.ones(len(scaling.center))))
+        return learn_from_history(task, "auto" if history is None else history, dynamics)
     result = with_variable_errors(learn(task, dynamics), task, scaling)
     return result if task.compression is None else lifted(result, task.compression)

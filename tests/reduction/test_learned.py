@@ -163,14 +163,6 @@ def test_weights_make_the_result_independent_of_the_mesh_and_validation_is_not_t
     np.testing.assert_allclose(states[1][:, :12], states[0], atol=1e-4)
 
 
-def test_too_few_entries_get_a_recipe_that_works():
-    x = np.sin(0.3 * np.arange(120))[:, None]
-    with pytest.raises(InputError, match="delay coordinates") as caught:
-        reduce(x)
-    delayed = eval(re.search(r"np\.hstack.*\)", str(caught.value))[0], {"np": np, "x": x, "lag": 3})
-    assert error(reduce(delayed, dynamics="network").rom, delayed) < 1e-3
-
-
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [

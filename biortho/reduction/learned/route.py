@@ -50,7 +50,7 @@ class LearnedReduction(Reduction):
 def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     """Choose a kind of dynamics on validation, then train it on all but the caller's own validation data."""
     check_dynamics(dynamics)
-    _check_execution(task.execution)
+    check_execution(task.execution)
     items, known = task.trajectories + (task.validation or []), len(task.trajectories)
     series, spans = to_series(task)
     series = replace(series, firsts=tuple(span.start for span in spans))
@@ -108,7 +108,7 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     )
 
 
-def _check_execution(execution: Execution) -> None:
+def check_execution(execution: Execution) -> None:
     if execution.device is not None and torch.device(execution.device).type != "cpu":
         raise InputError(f"Without a system, reduce trains on the CPU, so not on device={execution.device}.")
     if execution.backend == "torch":
