@@ -1,18 +1,21 @@
 """The figures of `biortho reduce FILE`. Each function returns a figure and its caption."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from biortho.data.layout import StateLayout
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, literal, new_figure
+from biortho.reduction.learned.normal_form import Backbone
 from biortho.rom.learned import LearnedROM
 
 _MOST_CURVES = 20
 _GRID = 40
+_FEWEST_POINTS = 16  # Fewer entries are signals, and no field.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +31,7 @@ class Outcome:
         return float(np.nan_to_num(np.sqrt(np.mean(self.errors[method] ** 2)), nan=np.inf, posinf=np.inf))
 
 
-def forecasts(outcomes: Sequence[Outcome], labels: Sequence[str]) -> tuple[Figure, str]:
-    ours = next(iter(outcomes[0].errors))
-    worst = max(outcomes, key=lambda outcome: outcome.error(ours))
+def forecasts(worst: Outcome, labels: Sequence[str], which: str) -> tuple[Figure, str]:
     figure, axes = new_figure(len(labels), 1, squeeze=False, sharex=True)
     figure.set_size_inches(10, 0.8 + 1.9 * len(labels))
     for index, (panel, label) in enumerate(zip(axes[:, 0], labels, strict=True)):
@@ -43,8 +44,81 @@ def forecasts(outcomes: Sequence[Outcome], labels: Sequence[str]) -> tuple[Figur
             )
     axes[-1, 0].set(xlabel="time")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=3, frameon=False)
-    which = "the held-out data" if len(outcomes) == 1 else "the held-out trajectory with the largest error"
-    return figure, f"Forecasts of {which}, at the entries that vary most."
+    return figure, f"Forecasts of {which}."
+
+
+def field(
+    layout: StateLayout, t: np.ndarray, truth: np.ndarray, forecast: np.ndarray
+) -> tuple[Figure, str] | None:
+    """The largest variable of the states (N, n), if it is a field: over time, or at the last time."""
+    variable, entries = max(layout.blocks(), key=lambda block: block[1].size)
+    while entries.ndim > 1 and min(entries.shape) < _FEWEST_POINTS // 2:
+        entries = entries.take(0, np.argmin(entries.shape))  # One component.
+    if entries.size < _FEWEST_POINTS:
+        return None
+    where = ", in its middle plane" * (entries.ndim > 2)
+    while entries.ndim > 2:
+        entries = entries.take(min(entries.shape) // 2, np.argmin(entries.shape))
+    places = [layout.coordinates.get(axis) for axis in variable.axes]
+    points = next(
+        (own for own in places if own is not None and own.ndim == 2 and len(own) == len(entries)), None
+    )
+    scattered = entries.ndim == 1 and points is not None and points.shape[1] > 1
+    over_time = entries.ndim == 1 and not scattered
+    rows = slice(None) if over_time else -1
+    data, ours = (
+        layout.restore(x[rows]).real.reshape(*x[rows].shape[:-1], -1)[..., entries] for x in (truth, forecast)
+    )
+
+    figure, axes = new_figure(1, 3, sharex=True, sharey=True)
+    limits = {"vmin": np.nanmin(data), "vmax": np.nanmax(data)}
+    largest = np.max(np.abs(ours - data), initial=LOG_FLOOR, where=np.isfinite(ours - data))
+    signed = {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
+    panels = ("data", data, limits), ("biortho", ours, limits), ("biortho − data", ours - data, signed)
+    for panel, (title, values, style) in zip(axes, panels, strict=True):
+        if scattered and points is not None:
+            picture = panel.scatter(
+                *points.T[:2], c=values, s=min(40, 4e4 / len(values)), linewidths=0, **style
+            )
+        elif over_time:
+            extent = t[0], t[-1], -0.5, len(entries) - 0.5
+            picture = panel.imshow(values.T, aspect="auto", origin="lower", extent=extent, **style)
+            panel.set(xlabel="time")
+        else:
+            picture = panel.imshow(values, aspect="auto", origin="lower", **style)
+        figure.colorbar(picture)
+        panel.set_title(title)
+        panel.grid(False)
+    axes[0].set(ylabel="entry" * over_time)
+    name = "The real part of " * layout.is_complex + (
+        variable.name or ("the field" if layout.is_complex else "The field")
+    )
+    return figure, f"{name} {'along' if over_time else 'at the end of'} that forecast{where}."
+
+
+def backbones(modes: Sequence[Backbone]) -> tuple[Figure, str]:
+    figure, axes = new_figure(len(modes), 2, squeeze=False)
+    for number, ((left, right), mode) in enumerate(zip(axes, modes, strict=True), 1):
+        left.plot(mode.frequency, mode.amplitude)
+        right.plot(100 * mode.damping, mode.amplitude)
+        left.set(xlabel="frequency", ylabel="amplitude" + f" of mode {number}" * (len(modes) > 1))
+        right.set(xlabel="damping ratio, %")
+        for panel in (left, right):
+            panel.ticklabel_format(useOffset=False)
+            panel.locator_params(axis="x", nbins=5)
+    return figure, (
+        "Frequency, in cycles per unit of time, and damping against amplitude, for each mode of the best "
+        "normal form by itself. Where the damping is negative, the oscillation grows."
+    )
+
+
+def orders(errors: Mapping[int, float], chosen: int) -> tuple[Figure, str]:
+    figure, axes = new_figure()
+    tried = sorted(errors)
+    axes.semilogy(tried, np.maximum([errors[order] for order in tried], LOG_FLOOR), "o-")
+    axes.axvline(chosen, color=DATA_COLOR, zorder=1)
+    axes.set(xlabel="latent states", ylabel="validation error", xticks=tried)
+    return figure, "The validation error at each order that was tried. The line marks the chosen one."
 
 
 def errors(outcomes: Sequence[Outcome]) -> tuple[Figure, str]:
