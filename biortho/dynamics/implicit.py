@@ -31,6 +31,11 @@ class Stepper:
         self.system, self.dt, self.solves = system, dt, 0
         self._linear = _factors_by_step(system, system.A)
 
+    @property
+    def entries(self) -> int:
+        """Those of a step's factors, which measure the cost of a solve."""
+        return self._linear(GAMMA * self.dt).entries
+
     def follow(self, x: np.ndarray, inputs: np.ndarray, substeps: int = 1) -> np.ndarray:
         """The states (steps + 1, n) from x: by the user's stepper, or else to a tolerance.
 
@@ -118,14 +123,10 @@ class _Adaptive:
 
 
 class Adjoint:
-    """Carries gradients back over a time dt, along the system's linearization at the state x.
-
-    Without a sparse Jacobian of the nonlinear term, A stands for the linearization.
-    """
+    """Carries gradients back over a time dt, along the system's linearization at the state x."""
 
     def __init__(self, system: SparseSystem, x: np.ndarray, dt: float, substeps: int = 1) -> None:
-        slope = system.jacobian_at(x)
-        matrix = system.A if slope is None else system.A + slope
+        matrix = system.linearization(x)
         self._system, self._transposed, self._substeps = system, matrix.T, substeps
         self._h = dt / substeps
         self._factors = _factors_by_step(system, matrix)(GAMMA * self._h)

@@ -20,6 +20,7 @@ Step = Callable[[np.ndarray, float, Callable[[float], np.ndarray] | None], np.nd
 
 # Relaxing the constraint by this share lets its rows be redundant, as those of an enclosed flow are.
 _SLACK = 1e-13
+_MOST_DENSE_OUTPUTS = 10**6  # Entries of the columns of C that are not zero.
 
 
 class SparseSystem(System):
@@ -104,18 +105,28 @@ class SparseSystem(System):
             raise InputError(f"B has {m} columns, but u has {u.shape[-1]} entries")
         force = _Linear.apply(x, self.A.dot, self.A.T.dot)
         if self.nonlinear is not None:
-            force = force + _Nonlinear.apply(x, self)
+            force = force + self.nonlinear_term(x)
         if u is not None and m:
             force = force + _Linear.apply(u.to(x), self.B.dot, self.B.T.dot)
         return _Linear.apply(force, self.mass.solve, self.mass.solve_transposed)
 
     def g(self, x: Tensor) -> Tensor:
         """The outputs C x (..., outputs) at states x (..., n)."""
-        return x if self.C is None else _Linear.apply(x, self.C.dot, self.C.T.dot)
+        if self.C is None:
+            return x
+        read = np.unique(self.C.indices)
+        if self.C.shape[0] * len(read) > _MOST_DENSE_OUTPUTS + self.C.nnz:
+            return _Linear.apply(x, self.C.dot, self.C.T.dot)
+        # In plain torch, a ROM's file and its exports can hold the outputs.
+        return x[..., read] @ torch.from_numpy(self.C[:, read].T.toarray()).to(x)
 
     @property
     def observes_state(self) -> bool:
         return self.C is None and type(self).g is SparseSystem.g
+
+    def nonlinear_term(self, x: Tensor) -> Tensor:
+        """The nonlinear term at states x (..., n). Autograd differentiates it once."""
+        return _Nonlinear.apply(x, self)
 
     def nonlinear_at(self, x: np.ndarray) -> np.ndarray:
         """The nonlinear term at one state, checked. The user's function may write to its argument."""
@@ -127,6 +138,11 @@ class SparseSystem(System):
             raise
         except (AttributeError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"nonlinear failed for a NumPy state of shape {x.shape}: {error}") from error
+
+    def linearization(self, x: np.ndarray) -> Matrix:
+        """A plus the nonlinear term's Jacobian at one state. A alone stands in if that cannot be had."""
+        slope = self.jacobian_at(x)
+        return self.A if slope is None else self.A + slope
 
     def jacobian_at(self, x: np.ndarray) -> Matrix | None:
         """The nonlinear term's Jacobian at one state, or None if it is neither given nor sparse."""

@@ -23,6 +23,7 @@ from biortho.rom.arithmetic import Arithmetic, Block
 from biortho.rom.base import ROM
 from biortho.rom.calibration import ErrorModel
 from biortho.rom.chain import Chain
+from biortho.rom.deim import DEIMDynamics
 from biortho.rom.fast import PolynomialDynamics
 from biortho.rom.graph import GraphProjection
 from biortho.rom.history import History
@@ -32,6 +33,7 @@ from biortho.rom.learned import LearnedDynamics, LearnedROM
 from biortho.rom.monomials import Monomials
 from biortho.rom.projected import ProjectedDynamics
 from biortho.rom.region import Region
+from biortho.rom.stiff import StiffDynamics
 from biortho.rom.surrogate import InterpolatedDynamics
 from biortho.rom.tracing import UntraceableError, trace
 
@@ -42,6 +44,8 @@ PARTS: dict[str, type] = {
     "rom": ROM,
     "learned rom": LearnedROM,
     "learned dynamics": LearnedDynamics,
+    "stiff dynamics": StiffDynamics,
+    "deim dynamics": DEIMDynamics,
     "polynomial dynamics": PolynomialDynamics,
     "interpolated dynamics": InterpolatedDynamics,
     "projected dynamics": ProjectedDynamics,

@@ -27,6 +27,7 @@ class SteppedROM(EncoderROM):
         compiled: forecast by a `TensorROM` where f is a polynomial of degree at most 3. That copies the
             model's weights at the first forecast, and works in float64.
         inputs: the length of u. `save` and `export` need it, unless a call has shown it.
+        fast: a ROM of the same model that stands in for this one, in calls with that many inputs.
         settings: other attributes of `ROM`.
 
     Raises:
@@ -41,6 +42,7 @@ class SteppedROM(EncoderROM):
         *,
         compiled: bool = True,
         inputs: int | None = None,
+        fast: ROM | None = None,
         **settings: Any,
     ) -> None:
         if not 0 < max_step < math.inf:
@@ -49,7 +51,7 @@ class SteppedROM(EncoderROM):
         self.dynamics.max_step, self.dynamics.retries = max_step, _RETRIES
         self._compiled = compiled and not model.parameter_size and getattr(model, "closure", None) is None
         self._inputs_seen = inputs or None
-        self._by_inputs: dict[int | None, ROM] = {}
+        self._by_inputs: dict[int | None, ROM] = {} if fast is None else {self._inputs_seen: fast}
 
     @property
     def input_size(self) -> Any:

@@ -16,8 +16,8 @@ from biortho.rom import EncoderROM, SteppedROM
 def test_the_study_leaves_a_report_and_a_model_with_the_reported_error(tmp_path, monkeypatch, capsys):
     for name, value in {"POINTS": 96, "STEPS": 40, "TRAINING": 4, "VALIDATION": 2, "TEST": 3}.items():
         monkeypatch.setattr(ginzburg_landau, name, value)
-    monkeypatch.setattr("biortho.reduction.search._MOST_ITERATIONS", 4)
-    monkeypatch.setattr("biortho.reduction.projection._ENOUGH", 8)
+    monkeypatch.setattr("biortho.reduction.equations.trainer._MOST_ITERATIONS", 4)
+    monkeypatch.setattr("biortho.reduction.equations.route._ENOUGH", 8)
     assert main(["reduce", "--latent", "4", "--quiet", "--out", str(tmp_path / "out")]) == 0
     assert "linear pair from balanced" in capsys.readouterr().out
     assert (tmp_path / "out/report.html").read_text(encoding="utf-8").count("<img") == 2

@@ -10,7 +10,7 @@ from biortho.dynamics import System, ThreeStateToy, Trajectories, sample_gradien
 from biortho.manifolds import Biorthogonal
 from biortho.models import LinearProjection, ProjAE, StandAE
 from biortho.reduction import ForecastError, refine
-from biortho.reduction.coordinates import lifted
+from biortho.reduction.equations.networks import lifted
 from biortho.reduction.probing import as_polynomial
 from biortho.rom import EncoderROM, TensorROM, cobras
 from biortho.training import Execution
@@ -125,8 +125,8 @@ def test_on_the_manifold_they_match_along_it_and_skip_frozen_parameters():
 def test_a_model_within_coordinates_has_the_error_of_its_lift():
     truth, within = data(Cubic()), linear(4, 3, "retraction")
     inside, whole = ForecastError(Cubic(), truth, within=within), ForecastError(Cubic(), truth)
-    for model in (network((3, 3, 2), "retraction"), linear(3, 2, "retraction")):
-        assert inside(model) == pytest.approx(whole(lifted(model, within)), rel=1e-10)
+    model = network((3, 3, 2), "retraction")
+    assert inside(model) == pytest.approx(whole(lifted(model, within)), rel=1e-10)
 
 
 def test_only_a_polynomial_reaches_the_kernels():

@@ -13,9 +13,9 @@ from scipy.integrate import solve_ivp
 import biortho
 from biortho import InputError
 from biortho.dynamics import GinzburgLandau, LinearSystem, System, ThreeStateToy, simulate
-from biortho.reduction.coordinates import truncated
-from biortho.reduction.full_model import check_match
-from biortho.reduction.search import Data, Search
+from biortho.models import LinearProjection
+from biortho.reduction.equations.full_model import matched
+from biortho.reduction.equations.starts import Starts
 from biortho.reduction.task import checked_task
 from biortho.rom import EncoderROM, SteppedROM, balanced_truncation, pod
 from biortho.training import Execution
@@ -45,8 +45,8 @@ class Pendulum(System):
 
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
-    monkeypatch.setattr("biortho.reduction.search._MOST_ITERATIONS", 12)
-    monkeypatch.setattr("biortho.reduction.projection._ENOUGH", 12)
+    monkeypatch.setattr("biortho.reduction.equations.trainer._MOST_ITERATIONS", 12)
+    monkeypatch.setattr("biortho.reduction.equations.route._ENOUGH", 12)
 
 
 def impulses(sizes):
@@ -83,7 +83,7 @@ def test_a_users_own_system_from_coarse_samples(capsys, tmp_path):
 
 
 def test_any_other_f_takes_torch_with_arrays_of_unequal_length(monkeypatch):
-    monkeypatch.setattr("biortho.reduction.search._MOST_ITERATIONS", 3)
+    monkeypatch.setattr("biortho.reduction.equations.trainer._MOST_ITERATIONS", 3)
     truth = simulate(Pendulum(), 2 * random(6, 3) - 1, 0.2, 8, u=random(6, 1, 1), substeps=4)
     x, u = ([part[: 9 - k % 2].numpy() for k, part in enumerate(whole)] for whole in (truth.x, truth.u))
     result = biortho.reduce(x, 2, system=Pendulum(), dt=0.2, u=u, validation=truth, execution=QUIET)
@@ -115,12 +115,14 @@ def test_refining_half_the_mesh_changes_no_weighted_error():
     assert found[1] == pytest.approx(found[0], rel=1e-3)
 
 
-def test_a_start_that_blows_up_is_tamed_on_growing_windows():
-    system, within = LinearSystem([[1.0, 0, -2], [0, -1, 0], [2, 0, -3]]), truncated(3, 3)
-    items = [simulate(system, random(4, 3), 0.2, 100)]
-    search, flat = Search(system, Data(items, items, []), within, QUIET), truncated(3, 2)
-    assert search.measured("", flat).errors[0] == math.inf
-    assert search.measured("", search.tamed(flat)).errors[0] < 10
+def test_a_start_that_blows_up_is_trained_on_growing_windows(monkeypatch):
+    # The first two entries alone are unstable.
+    monkeypatch.setattr(Starts, "pod", lambda self: self._space(np.eye(3), np.eye(3)))
+    system = LinearSystem([[1.0, 0, -2], [0, -1, 0], [2, 0, -3]])
+    truth = simulate(system, random(4, 3), 0.2, 100)
+    result = biortho.reduce(truth, 2, system=system, simulations=0, execution=QUIET)
+    errors = {candidate.name: candidate.validation_error for candidate in result.candidates}
+    assert errors["POD"] == math.inf and errors["linear pair from POD"] < 10
 
 
 def test_a_stiff_system_and_noisy_data():
@@ -135,7 +137,7 @@ def test_a_stiff_system_and_noisy_data():
 def test_noise_that_the_dynamics_amplifies_is_no_mismatch():
     truth = ThreeStateToy().impulse_responses([0.6, 0.8, 1.0])
     noisy = replace(truth, x=truth.x + 0.1 * (random(3, 11, 3) - 0.5))
-    assert "noisy" in check_match(ThreeStateToy(), checked_task(noisy, 2).trajectories, 0.5, 20)[0]
+    assert "noisy" in matched(ThreeStateToy(), checked_task(noisy, 2).trajectories, 0.5, None).notes[0]
 
 
 def test_bad_input_is_named():
@@ -158,6 +160,12 @@ def test_bad_input_is_named():
         (good, {"system": GinzburgLandau(8)}, "does not match the data"),
         (good, {"latent": 4}, "3 entries"),
         (good, {"latent": 1.5}, "whole number"),
+        (good, {"rows": 1}, "rows must be from 2"),
+        (good, {"rows": 2.0}, "rows must be a whole number"),
+        (good, {"rows": [0, 7]}, "rows"),
+        (good, {"rows": 2, "system": None}, "rows= needs the equations"),
+        (good, {"simulations": -1}, "simulations must be"),
+        (good, {"dynamics": "network"}, "With system=, dynamics must be"),
     ]:
         with pytest.raises(InputError, match=words):
             biortho.reduce(data, **{"latent": 2, "system": system, "execution": QUIET} | options)
@@ -166,10 +174,11 @@ def test_bad_input_is_named():
 RANK = """
 import sys, torch, biortho
 from biortho.dynamics import ThreeStateToy
-from biortho.reduction import ForecastError, search, projection
+from biortho.reduction import ForecastError
+from biortho.reduction.equations import route, trainer
 from biortho.training import Execution
 
-search._MOST_ITERATIONS, projection._ENOUGH = 3, 0
+trainer._MOST_ITERATIONS, route._ENOUGH = 3, 0
 torch.distributed.init_process_group("gloo", "file://" + sys.argv[2], rank=int(sys.argv[1]), world_size=2)
 system = ThreeStateToy()
 data = system.impulse_responses([0.2, 0.5, 0.7, 1.0])
@@ -201,6 +210,7 @@ def test_the_rom_shortens_its_step_for_a_stiffer_start():
         def f(self, x, u):
             return -(x**3)
 
-    rom = SteppedROM(truncated(2, 1), Saturating(), max_step=0.25)
+    first = torch.eye(2, 1).double()
+    rom = SteppedROM(LinearProjection.from_pair(first, first), Saturating(), max_step=0.25)
     assert rom.forecast([5.0, 0.0], 0.5, 4, substeps=2).blew_up.all()
     assert rom.forecast([5.0, 0.0], 0.5, 4).x[0, -1, 0] == pytest.approx((4 + 1 / 25) ** -0.5, rel=0.05)

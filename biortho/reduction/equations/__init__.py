@@ -1,0 +1,1 @@
+"""The route of `reduce` for a system whose equations are known."""
