@@ -16,7 +16,7 @@ from biortho.cli.main import main
 from biortho.experiments.output import OutputFolder
 from biortho.io.named_values import constant_in_runs, named_values
 
-REDUCE = "--latent 2 --dynamics polynomial --effort quick --out fit --quiet"
+REDUCE = "--latent 2 --dynamics linear --effort quick --out fit --quiet"
 
 
 @pytest.fixture(autouse=True)
@@ -76,23 +76,32 @@ def test_times_that_count_the_snapshots_take_a_dt_and_keep_counting(capsys):
     assert "taken to be in one unit" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("hold", [False])
-def test_arrays_drive_a_reduction_and_its_forecasts(hold):
+def test_arrays_drive_a_reduction_and_its_forecasts():
     t, mu = 0.5 * np.arange(40), np.array([0.1, 0.4, 0.2, 0.3, 0.25])
     u = np.random.default_rng(0).normal(size=(5, 40, 2))
     plant = [[-0.3, 0.7], [-0.7, -0.3]], np.eye(2), np.eye(2), np.zeros((2, 2))
-    x = np.array([lsim(plant, signal, t, interp=not hold)[1] for signal in u + mu[:, None, None]])
+    x = np.array([lsim(plant, signal, t, interp=False)[1] for signal in u + mu[:, None, None]])
     np.savez("runs.npz", t=t, x=x, u=u, mu=mu)
     np.savez("past.npz", t=t[:20], x=x[4, :20], mu=mu[4])
     np.savez("plan.npz", t=t, u=u[4], other=x[0])
-    assert (
-        run(f"reduce runs.npz --inputs u --parameters mu {'--hold' if hold else '--no-hold'} {REDUCE}") == 0
-    )
+    assert run(f"reduce runs.npz --inputs u --parameters mu --hold {REDUCE}") == 0
     assert biortho.load("fit/rom.safetensors").drive_names == ("u[0]", "u[1]", "mu")
     assert run("forecast fit/rom.safetensors runs.npz --start 3 --steps 9 --out own.npz") == 0
     assert_allclose(np.load("own.npz")["x"], x[:, 3:13], atol=0.01)
     assert run("forecast fit/rom.safetensors past.npz --inputs plan.npz --steps 9 --out next.npz") == 0
     assert_allclose(np.load("next.npz")["x"], x[4, 19:29], atol=0.01)
+
+
+def test_a_rom_of_one_signal_starts_from_the_files_last_samples(capsys):
+    t, u = 0.5 * np.arange(260), np.random.default_rng(0).normal(size=260)
+    record = pandas.DataFrame({"t": t, "y": lsim(([1], [1, 0.3, 1]), u, t)[1], "u": u})
+    record[:200].to_csv("past.csv", index=False)
+    record[200:].drop(columns="y").to_csv("plan.csv", index=False)
+    assert run(f"reduce past.csv --inputs u --history 4 {REDUCE}") == 0
+    assert run("forecast fit/rom.safetensors past.csv --inputs plan.csv --steps 30 --out next.csv") == 0
+    assert_allclose(pandas.read_csv("next.csv"), record[199:230], atol=0.05)
+    assert run("forecast fit/rom.safetensors past.csv --start 1 --steps 3") == 2
+    assert "no sample at -1" in capsys.readouterr().err
 
 
 X, U, MU = (np.random.default_rng(0).random(shape) for shape in [(4, 4, 7), (4, 4, 2), (4, 4)])
