@@ -1,5 +1,7 @@
 """The projection of a learned ROM: a linear encoder, and a decoder onto the graph of a polynomial."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -65,14 +67,26 @@ class GraphProjection(Autoencoder):
         """Φ and Ψ, each (n, r), for states divided by `scale`."""
         return self.layer.pair()
 
+    def maps(self, q: Tensor | None = None) -> Maps:
+        # Writing whole states is most of a forecast's cost, so the units join the decoder's one product.
+        self._require_dtype()
+        maps = self._scaled_maps(self._checked_parameters(q), self.center, self.scale)
+        return replace(maps.in_units(self.center, self.scale), decoder=maps.decoder)
+
     def _normalized_maps(self, q: Tensor | None) -> Maps:
+        return self._scaled_maps(q, torch.zeros_like(self.center), torch.ones_like(self.scale))
+
+    def _scaled_maps(self, q: Tensor | None, center: Tensor, scale: Tensor) -> Maps:
+        """The encoder of normalized states, and the decoder to states with this center and scale."""
         phi, psi = self.pair()
-        directions = torch.cat([phi.mT, self.modes])
+        directions = torch.cat([phi.mT, self.modes, center[None]])
+        directions[:-1] *= scale
         seen = self.modes @ psi
 
-        def lift(z: Tensor, monomials: Tensor) -> Tensor:
+        def lift(z: Tensor, monomials: Tensor, offset: float = 1.0) -> Tensor:
             heights = monomials @ self.coefficients
-            return torch.cat([z - heights @ seen, heights], dim=-1) @ directions
+            ones = torch.ones_like(heights[..., :1])
+            return torch.cat([z - heights @ seen, heights, offset * ones], dim=-1) @ directions
 
         def decode(z: Tensor, w: Tensor | None) -> tuple[Tensor, Tensor | None]:
             variables = z.unbind(-1) + (() if q is None else ((q - self.q_center) / self.q_scale).unbind(-1))
@@ -82,6 +96,6 @@ class GraphProjection(Autoencoder):
             if w is None:
                 return lift(z, values), None
             slopes = torch.einsum("jkl,...l->...kj", z.new_tensor(self.monomials.derivatives), values)
-            return lift(z, values), lift(w, (slopes @ w[..., None])[..., 0])
+            return lift(z, values), lift(w, (slopes @ w[..., None])[..., 0], 0.0)
 
         return Maps([shift_then_multiply(phi.new_zeros(()), psi)], [decode], *phi.shape)
