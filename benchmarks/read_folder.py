@@ -1,17 +1,76 @@
-"""Time and memory of reading a folder with one file per step, beside a bare NumPy loop over the same files.
+"""Time and memory of reading a folder with one file per step, beside a bare loop of the format's library.
 
-python benchmarks/read_folder.py [--steps 250 1000 4000] [--entries 10000]
+python benchmarks/read_folder.py [--steps 250] [--entries 10000] [--against OTHER_CHECKOUT] [--tiny]
 """
 
 import argparse
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
+from importlib.util import find_spec
 from pathlib import Path
 
+import h5py
+import netCDF4
 import numpy as np
 
 from biortho.io.snapshots import read_snapshots
+
+TIMER = """
+import sys, time, timeit, biortho
+read = lambda: biortho.read_snapshots(sys.argv[1])
+print(min(timeit.repeat(read, timer=time.process_time, repeat=3, number=1)))
+"""
+
+
+def save_hdf5(path, state):
+    with h5py.File(path, "w") as file:
+        file["u"] = state
+
+
+def load_hdf5(path):
+    with h5py.File(path) as file:
+        return file["u"][()]
+
+
+def save_netcdf(path, state):
+    kind = "NETCDF3_64BIT_OFFSET" if path.suffix == ".cdf" else "NETCDF4"
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        file.createDimension("time", 1), file.createDimension("x", len(state))
+        file.createVariable("time", "f8", ("time",))[:] = int(path.stem[4:])
+        file["time"].units = "days since 2000-01-01"
+        file.createVariable("u", "f8", ("time", "x"))[:] = state
+
+
+def load_netcdf(path):
+    with netCDF4.Dataset(path) as file:
+        return file["u"][0]
+
+
+def save_mesh(path, state):
+    import meshio
+
+    points = np.arange(len(state))[:, None] * [1, 0.5, 0]
+    meshio.Mesh(points, [("line", np.arange(len(state) - 1)[:, None] + [0, 1])], {"u": state}).write(path)
+
+
+def load_mesh(path):
+    import meshio
+
+    return meshio.read(path).point_data["u"]
+
+
+FORMATS = {
+    "NumPy": (".npy", np.save, np.load),
+    "HDF5": (".h5", save_hdf5, load_hdf5),
+    "netCDF-3": (".cdf", save_netcdf, load_netcdf),
+    "netCDF-4": (".nc", save_netcdf, load_netcdf),
+    "VTK": (".vtu", save_mesh, load_mesh),
+    "Text": (".txt", lambda path, state: np.savetxt(path, state[: len(state) // 10]), np.loadtxt),
+}
 
 
 def seconds(read) -> float:
@@ -24,31 +83,39 @@ def seconds(read) -> float:
     return min(times)
 
 
-def measure(steps: int, entries: int) -> str:
+def measure(name: str, steps: int, entries: int, other: Path | None) -> list[str]:
+    suffix, save, load = FORMATS[name]
     with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, f"step{step}.npy") for step in range(steps)]
+        files = [Path(folder, f"step{step}{suffix}") for step in range(steps)]
         for step, file in enumerate(files):
-            np.save(file, np.sin(step + np.arange(entries)))
+            save(file, np.sin(step + np.arange(entries)))
         ours = seconds(lambda: read_snapshots(folder))
-        bare = seconds(lambda: np.stack([np.load(file) for file in files]))
+        bare = seconds(lambda: np.stack([load(file) for file in files]))
         tracemalloc.start()
         size = read_snapshots(folder).values.nbytes
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    return (
-        f"| {steps:,} | {size / 1e6:.0f} | {1e3 * ours / steps:.2f} | {ours / bare:.1f} | {peak / size:.2f} |"
-    )
+        cells = [name, f"{1e3 * ours / steps:.2f}", f"{ours / bare:.1f}", f"{peak / size:.2f}"]
+        if other is not None:
+            command, settings = [sys.executable, "-c", TIMER, folder], os.environ | {"PYTHONPATH": str(other)}
+            cells.append(f"{ours / float(subprocess.check_output(command, cwd=other, env=settings)):.2f}")
+    return cells
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, nargs="+", default=[250, 1000, 4000])
-    parser.add_argument("--entries", type=int, default=10_000, help="values in each step")
+    parser.add_argument("--steps", type=int, default=250)
+    parser.add_argument("--entries", type=int, default=10_000, help="values in each step; in text, a tenth")
+    parser.add_argument("--against", type=Path, help="another checkout of biortho to compare with")
+    parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
     args = parser.parse_args()
-    print("| Steps | MB | ms per step | Time over a bare NumPy loop's | Peak memory over the result's |")
-    print("|---|---|---|---|---|")
-    for steps in args.steps:
-        print(measure(steps, args.entries))
+    steps, entries = (5, 100) if args.tiny else (args.steps, args.entries)
+    columns = ["Format", "ms per step", "Time over a bare loop's", "Peak memory over the result's"]
+    columns += ["Time over the other checkout's"] * bool(args.against)
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for name in FORMATS:
+        if name != "VTK" or (find_spec("vtkmodules") and find_spec("meshio")):
+            print(f"| {' | '.join(measure(name, steps, entries, args.against and args.against.resolve()))} |")
 
 
 if __name__ == "__main__":

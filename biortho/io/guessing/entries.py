@@ -174,7 +174,7 @@ def blocks(
     shape: tuple[int, ...], itemsize: int, step: int | tuple[int, ...] = 1
 ) -> Iterator[tuple[slice, ...]]:
     """Indices that cover an array in C order. `step` is the shape of its chunks, which no block cuts."""
-    size = [*np.atleast_1d(step).tolist(), *[1] * len(shape)][: len(shape)]
+    size = [*(step if isinstance(step, tuple) else [step]), *[1] * len(shape)][: len(shape)]
     for axis in reversed(range(len(shape))):
         room = max(BLOCK_BYTES // (itemsize * math.prod(size)), 1)
         size[axis] = max(min(size[axis] * room, shape[axis]), 1)

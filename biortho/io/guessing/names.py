@@ -3,9 +3,11 @@
 import os
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+_REMEMBERED = 256  # Each file of a series asks about the same names again.
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|\sin\s.*|\s([cmuµ]?m|px|pixels?))$")
 _TIME = re.compile(
     r"(t|tt|ts|time|times|zeit|temps|tiempo|tempo|timestamps?|date|datetime|date_time|seconds|elapsed)"
@@ -41,6 +43,7 @@ _NUMBERED_STEP = re.compile(r"(?<![a-z])(step|timestep|time|frame|snap|snapshot|
 _SNAPSHOTS = re.compile(r"snapshots?|snapshot_matrix|states")
 
 
+@lru_cache(_REMEMBERED)
 def is_time(name: str) -> bool:
     """A capital T is a temperature as often as a time: see `may_be_time`."""
     return _TIME.fullmatch(_word(name)) is not None and not re.match(r"T(?![A-Za-z])", name.strip())
@@ -122,11 +125,13 @@ def corner_axis(corner: str) -> str:
     return re.split(r"[\\/|]", corner)[0]
 
 
+@lru_cache(_REMEMBERED)
 def leaf(path: str) -> str:
     """The array's own name, without its groups, structs and number."""
     return re.split(r"[/.]", re.sub(r"(\{\d+\})+$|_?\d+$|^run\d+_", "", path))[-1]
 
 
+@lru_cache(_REMEMBERED)
 def numbers_in(path: str) -> tuple[float, ...]:
     return tuple(float(digits.replace("p", ".")) for digits in re.findall(NUMBER, path))
 
@@ -167,5 +172,6 @@ def _stem(paths: Sequence[str]) -> str:
     return re.sub(r"[\d._=-]*$", "", os.path.commonprefix(list(paths)))  # noqa: RUF071 (by letters)
 
 
+@lru_cache(_REMEMBERED)
 def _word(name: str) -> str:
     return re.sub(r"[\s-]+", "_", _UNIT.sub("", name.strip()).lower())

@@ -29,6 +29,7 @@ _ARRAYS = {
     formats.MAT73: "hdf5_files.open_v73",
     formats.HDF5: "hdf5_files.open_hdf5",
     formats.NETCDF3: "netcdf_files.open_classic",
+    formats.NETCDF4: "netcdf_files.open_netcdf",
     formats.ZARR: "netcdf_files.open_zarr",
 }
 

@@ -4,13 +4,13 @@ xarray passes over valid ranges, and netCDF4 holds packed numbers against a rang
 reanalyses give it. So the libraries hand over the stored numbers, and sections 2.5 and 8.1 are applied here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from biortho.io.guessing import entries
+from biortho.io.guessing import entries, names
 from biortho.io.guessing.entries import Entry, LazyArray
 
 _TEXTS = ("units", "long_name", "standard_name", "calendar", "axis", "bounds", "climatology")
@@ -24,6 +24,7 @@ _NUMBERS = (
     "valid_max",
 )
 ATTRIBUTES = (*_TEXTS, *_NUMBERS, "_Unsigned")
+_ALL_NUMBERS = np.array([-np.inf, np.inf])
 _BY_CHANCE = 1e-3  # A packing that spans its type's range also hits the default fill value, but more rarely.
 
 
@@ -65,6 +66,12 @@ def decoded(
     return entry if packing else replace(entry, dtype=dtype)
 
 
+def instant(attributes: Iterable[Mapping[str, Any]]) -> list[Entry]:
+    """A step's time is often an attribute of its file, or of an item in it."""
+    times = ((key, np.ravel(said[key])) for said in attributes for key in said if names.is_instant(key))
+    return [entries.in_memory(key, t) for key, t in times if t.size == 1 and t.dtype.kind in "fiu"][:1]
+
+
 def text(value: Any) -> str:
     """Of an attribute, which HDF5 may hold as bytes and in an array."""
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
@@ -95,9 +102,8 @@ def _as_stored(number: Any, dtype: np.dtype) -> Any:
 
 def _valid_range(given: Mapping[str, np.ndarray], dtype: np.dtype, scale: Any, offset: Any) -> list[Any]:
     """In stored numbers. Beside packed integers, a range of floats is one of unpacked numbers."""
-    ends = np.ravel([-np.inf, np.inf])
-    low = given.get("valid_range", given.get("valid_min", ends))[0]
-    high = given.get("valid_range", given.get("valid_max", ends))[-1]
+    low = given.get("valid_range", given.get("valid_min", _ALL_NUMBERS))[0]
+    high = given.get("valid_range", given.get("valid_max", _ALL_NUMBERS))[-1]
     is_unpacked = all(end.dtype.kind == "f" for end in (low, high)) and scale != 0
     if dtype.kind in "iu" and is_unpacked:
         return sorted(np.round((np.array([low, high], float) - offset) / scale))

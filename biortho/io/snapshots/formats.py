@@ -18,7 +18,7 @@ from biortho.io.guessing.request import Request
 
 NPY, NPZ, HDF5, TEXT = "NumPy .npy", "NumPy .npz", "HDF5", "text"
 MAT4, MAT5, MAT73 = "MATLAB v4", "MATLAB", "MATLAB v7.3"
-NETCDF3, ZARR, PARQUET, EXCEL = "netCDF-3", "Zarr", "Parquet", "Excel"
+NETCDF3, NETCDF4, ZARR, PARQUET, EXCEL = "netCDF-3", "netCDF-4", "Zarr", "Parquet", "Excel"
 MESHES = VTK_XML, VTK_LEGACY, VTK_HDF, XDMF = "VTK", "legacy VTK", "VTKHDF", "XDMF"
 SUPPORTED = (
     "The reader takes .npy, .npz, .mat, HDF5, netCDF, Zarr, VTK, XDMF, Parquet, .xlsx and delimited text."
@@ -31,8 +31,8 @@ SUFFIXES = {
     ".npy": (NPY,),
     ".npz": (NPZ,),
     ".mat": (MAT4, MAT5, MAT73),
-    **dict.fromkeys((".h5", ".hdf5"), (HDF5,)),
-    ".nc": (HDF5, NETCDF3),
+    **dict.fromkeys((".h5", ".hdf5"), (HDF5, NETCDF4)),
+    ".nc": (HDF5, NETCDF3, NETCDF4),
     ".zarr": (ZARR,),
     ".pvd": MESHES,
     ".parquet": (PARQUET,),
@@ -109,6 +109,8 @@ def _format_of(head: bytes, suffix: str) -> str:
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return NPZ
     if any(head.startswith(_HDF5_SIGNATURE, start) for start in (0, 512, 1024, 2048, 4096)):
+        if b"_NCProperties" in head:
+            return NETCDF4
         return MAT73 if head.startswith(b"MATLAB") else VTK_HDF if suffix == ".vtkhdf" else HDF5
     if head.startswith(b"MATLAB 7.3 MAT-file"):
         return MAT73

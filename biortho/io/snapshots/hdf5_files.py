@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import scipy.sparse
 
 from biortho.data.wording import quoted
 from biortho.errors import InputError
-from biortho.io.guessing import entries, names
+from biortho.io.guessing import entries
 from biortho.io.guessing.entries import Entry, LazyArray
 from biortho.io.guessing.request import Request
 from biortho.io.snapshots import conventions
@@ -28,14 +28,15 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 @contextmanager
 def open_hdf5(path: Path, request: Request) -> Iterator[list[Entry]]:
     with h5py.File(path, "r") as file:
-        instants = _instants(file) if request.is_step else []
         if "_NCProperties" not in file.attrs:
-            yield [*_walk(file, "", ()), *instants]
+            items = (file[key] for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink))
+            said = (item.attrs for item in chain([file], items))
+            yield [*_walk(file, "", ()), *conventions.instant(said if request.is_step else ())]
             return
     from biortho.io.snapshots.netcdf_files import open_netcdf
 
     with open_netcdf(path, request) as found:
-        yield found + instants
+        yield found
 
 
 @contextmanager
@@ -67,12 +68,12 @@ def _dataset(name: str, dataset: h5py.Dataset) -> Entry:
         return entries.texts(name, dataset.shape, lambda: dataset[()], labels)
     if not entries.holds_numbers(dtype):
         return Entry(name, kind="not an array of numbers")
-    fault = cache(lambda: _missing_source(dataset))
+    fault = _missing_source(dataset)
 
     def read(index: Any) -> np.ndarray:
-        if fault():
+        if fault:
             raise InputError(
-                f"{quoted(name)} is a virtual dataset, and {fault()}. HDF5 would fill the gap in silently."
+                f"{quoted(name)} is a virtual dataset, and {fault}. HDF5 would fill the gap in silently."
             )
         return _as_numbers(dataset[index])
 
@@ -118,17 +119,6 @@ def _selected(space: Any, dataset: h5py.Dataset) -> int:
         sum(min(block, length - first) for first in range(start, length, stride)[:count])
         for length, start, stride, count, block in axes
     )
-
-
-def _instants(file: h5py.File) -> list[Entry]:
-    """A step's time is often an attribute of the file, or of an item in it."""
-    items = (file, *(file.get(key) for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)))
-    times = [
-        (key, np.ravel(item.attrs[key])) for item in items for key in item.attrs if names.is_instant(key)
-    ]
-    return [
-        entries.in_memory(key, time) for key, time in times if time.size == 1 and time.dtype.kind in "fiu"
-    ][:1]
 
 
 def _number_type(dtype: np.dtype) -> np.dtype:

@@ -1,6 +1,7 @@
 """The arrays in netCDF files and Zarr stores, which name their dimensions."""
 
 import base64
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,18 +21,20 @@ _HEADER_BLOCK = 4096  # netCDF reads a header in such blocks, even past the end 
 @contextmanager
 def open_netcdf(path: Path, request: Request) -> Iterator[list[Entry]]:
     with netCDF4.Dataset(path.absolute(), auto_complex=True) as file:
-        yield list(_walk(file))
+        said = (item.__dict__ for item in (file, *file.variables.values()) if request.is_step)
+        yield [*_walk(file), *conventions.instant(said)]
 
 
 @contextmanager
 def open_classic(path: Path, request: Request) -> Iterator[list[Entry]]:
     """From a mapping, because from a file netCDF reads zeros where the end is cut off."""
-    content = np.memmap(path, mode="r").data
+    with path.open("rb") as stream:
+        content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
     try:
         try:
             file = netCDF4.Dataset("classic", memory=content)
         except PermissionError:
-            file = netCDF4.Dataset("classic", memory=content.tobytes() + b"\xff" * _HEADER_BLOCK)
+            file = netCDF4.Dataset("classic", memory=content[:] + b"\xff" * _HEADER_BLOCK)
         with file:
             yield list(_walk(file))
     except (PermissionError, RuntimeError) as error:  # netCDF says "Operation not permitted".

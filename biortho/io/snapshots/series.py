@@ -199,6 +199,8 @@ def _times(piece: Fields, first: Form, given: float | None) -> np.ndarray | None
     """On the clock of the first file, for each may count from a date of its own."""
     if piece.times is None:
         return np.array([given]) if given is not None and len(piece.values) == 1 else None
+    if all(getattr(first, key) == getattr(piece.form, key) for key in ("time_name", "attributes", "origin")):
+        return piece.times
     ours, theirs = first.clock, piece.form.clock
     said = [
         form.attributes.get(form.time_name, {}).get("units", form.clock.units) for form in (first, piece.form)
