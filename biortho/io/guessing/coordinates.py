@@ -31,7 +31,8 @@ class Coordinates:
                 raise InputError(f"The file has no vector {quoted(str(request.times))} for --times. {others}")
         self._by_name = {entry.name: entry for entry in real}
         self._texts = [entry for entry in found if entry.load_texts]
-        self._runs = [entry for entry in (*vectors, *self._texts) if names.is_trajectory(entry.name)]
+        named = [entry for entry in (*vectors, *self._texts) if names.is_trajectory(entry.name)]
+        self.run_vectors = [entry for entry in named if entry.load_texts or not (self.load(entry) % 1).any()]
         self._all_times = {*times, *(clock for entry in found for clock in entry.clocks)}
         self._instants = [entry for entry in real if entry.size == 1 and self._is_named_time(entry)]
         self._times = _by_number([] if request.times == NONE else times)
@@ -78,7 +79,7 @@ class Coordinates:
 
     def runs(self, samples: int) -> Entry | None:
         """A vector that names each snapshot's run."""
-        return next((entry for entry in self._runs if entry.size == samples), None)
+        return next((entry for entry in self.run_vectors if entry.size == samples), None)
 
     def is_one_step(self, array: Entry) -> bool:
         """Whether the file labels an axis of length one as time."""

@@ -153,7 +153,11 @@ def with_points(paths: Sequence[str]) -> list[str]:
         return list(paths)
     pointed = [stem + re.sub(r"(?<=\d)_(?=\d)", ".", match[0]) for match in matches]
     steps = np.diff(sorted(numbers_in(path[len(stem) :])[0] for path in pointed))
-    is_decimal = _BEFORE_TIME.search(stem) or np.ptp(steps) <= 1e-6 * steps.max()
+    is_decimal = (
+        _BEFORE_TIME.search(stem)
+        or not all(match[1] for match in matches)
+        or np.ptp(steps) <= 1e-6 * steps.max()
+    )
     return pointed if is_decimal and steps.all() else list(paths)
 
 

@@ -35,6 +35,7 @@ def select(found: list[Entry], coordinates: Coordinates, request: Request) -> Fa
         vectors = [entry for entry in usable if entry.is_vector]
         candidates = [entry for entry in vectors if request.is_step or coordinates.is_one_step(entry)]
     timed = [entry for entry in candidates if coordinates.time_axes(entry)]
+    timed = timed or [entry for entry in candidates if any(map(coordinates.is_time_label, entry.axis_labels))]
     named = [entry for entry in candidates if names.is_snapshots(names.leaf(entry.name))]
     if not timed and not named and _is_linear_system(found):
         raise InputError(
@@ -100,7 +101,7 @@ def _families(candidates: list[Entry]) -> Families:
 
 def _vectors(usable: list[Entry], coordinates: Coordinates) -> Families:
     """In a file without matrices: a numbered series of states, or one time series for each state."""
-    vectors = [entry for entry in usable if entry.is_vector and not names.is_trajectory(entry.name)]
+    vectors = [entry for entry in usable if entry.is_vector and entry not in coordinates.run_vectors]
     if series := [entry for entry in vectors if coordinates.time_axes(entry)]:
         return _families(series)
     numbered = {key: family for key, family in _families(vectors).items() if len(family) > 1}

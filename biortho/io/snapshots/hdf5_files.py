@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
+from functools import cache
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -68,19 +69,28 @@ def _dataset(name: str, dataset: h5py.Dataset) -> Entry:
         return entries.texts(name, dataset.shape, lambda: dataset[()], labels)
     if not entries.holds_numbers(dtype):
         return Entry(name, kind="not an array of numbers")
-    fault = _missing_source(dataset)
+    fault = cache(lambda: _missing_source(dataset) if dataset.is_virtual else _unwritten_end(dataset))
 
     def read(index: Any) -> np.ndarray:
-        if fault:
-            raise InputError(
-                f"{quoted(name)} is a virtual dataset, and {fault}. HDF5 would fill the gap in silently."
-            )
+        if fault():
+            raise InputError(f"Of {quoted(name)}, {fault()}. HDF5 would fill the gap in silently.")
         return _as_numbers(dataset[index])
 
     said = {key: dataset.attrs[key] for key in dataset.attrs if key in conventions.ATTRIBUTES}
     return conventions.decoded(
         name, LazyArray(dataset.shape, dtype, read, dataset.chunks or ()), said, labels
     )
+
+
+def _unwritten_end(dataset: h5py.Dataset) -> str:
+    """As a run leaves it that reserved room for all its steps, and stopped early."""
+    if dataset.chunks is None or dataset.ndim < 2 or _marks_gaps(dataset) or not dataset.size:
+        return ""
+    (length, *others), (step, *steps) = dataset.shape, dataset.chunks
+    last = (length - 1) // step * step
+    corners = product([last], *(range(0, size, each) for size, each in zip(others, steps, strict=True)))
+    is_written = any(dataset.id.get_chunk_info_by_coord(corner).size for corner in corners)
+    return "" if is_written or not dataset.id.get_storage_size() else "the last rows were never written"
 
 
 def _missing_source(dataset: h5py.Dataset, depth: int = 0) -> str:
@@ -91,12 +101,12 @@ def _missing_source(dataset: h5py.Dataset, depth: int = 0) -> str:
     for space, file, name, part in dataset.virtual_sources():
         places = [own] if file == "." else [own.parent / file, Path(file), own.parent / Path(file).name]
         if (place := next(filter(Path.is_file, places), None)) is None:
-            return f"its source {quoted(file)} is missing"
+            return f"the virtual source {quoted(file)} is missing"
         with h5py.File(place) as source:
             item = source.get(name)
             count = _selected(space, dataset)
             if not isinstance(item, h5py.Dataset) or _selected(part, item) < count:
-                return f"its source {quoted(file)} lacks all or part of {quoted(name)}"
+                return f"the virtual source {quoted(file)} lacks all or part of {quoted(name)}"
             if (
                 fault := "it is its own source"
                 if depth > _DEEPEST_NESTING
@@ -104,8 +114,12 @@ def _missing_source(dataset: h5py.Dataset, depth: int = 0) -> str:
             ):
                 return fault
         covered += count
-    is_marked = dataset.fillvalue != 0  # Then the gaps are found like any other.
-    return "" if covered >= dataset.size or is_marked else "no source covers a part of it"
+    return "" if covered >= dataset.size or _marks_gaps(dataset) else "no source covers a part of it"
+
+
+def _marks_gaps(dataset: h5py.Dataset) -> bool:
+    """With a fill value other than zero, so that they are found like any other."""
+    return any(np.asarray(dataset.fillvalue).tobytes())
 
 
 def _selected(space: Any, dataset: h5py.Dataset) -> int:

@@ -83,19 +83,27 @@ def _reader(path: Path, kind: str, request: Request) -> Any:
         return reader
     if kind == formats.VTK_HDF:
         reader = vtk("vtkIOHDF").vtkHDFReader()
-    elif kind == formats.VTK_XML:
-        require_room("The file", path.stat().st_size, request.max_memory)
-        reader = vtk("vtkIOXML").vtkXMLGenericDataObjectReader()
-    else:
-        require_room("The file", path.stat().st_size, request.max_memory)
-        reader = vtk("vtkIOLegacy").vtkGenericDataObjectReader()
-        for attribute in ("Scalars", "Vectors", "Tensors", "Normals", "TCoords", "Fields"):
-            getattr(reader, f"ReadAll{attribute}On")()  # By default, only the first of each.
-        if b"\nASCII" in (content := path.read_bytes())[:400].upper() and not content[-1:].isspace():
-            # If a file is cut off within a number, VTK makes up the rest without a word.
-            reader.ReadFromInputStringOn()
-            reader.SetInputString(content.decode(errors="replace") + "\n")
+        reader.SetFileName(str(path))
+        return reader
+    require_room("The file", path.stat().st_size, request.max_memory)
+    if kind == formats.VTK_LEGACY:
+        return _legacy_reader(path)
+    kinds = {".vtpc": "PartitionedDataSetCollection", ".vtpd": "PartitionedDataSet"}
+    reader = getattr(vtk("vtkIOXML"), f"vtkXML{kinds.get(path.suffix, 'GenericDataObject')}Reader")()
     reader.SetFileName(str(path))
+    return reader
+
+
+def _legacy_reader(path: Path) -> Any:
+    reader = vtk("vtkIOLegacy").vtkGenericDataObjectReader()
+    reader.SetFileName(str(path))
+    for attribute in ("Scalars", "Vectors", "Tensors", "Normals", "TCoords", "Fields"):
+        getattr(reader, f"ReadAll{attribute}On")()  # By default, only the first of each.
+    content = np.memmap(path, mode="r")
+    if b"\nASCII" in bytes(content[:400]).upper() and not bytes(content[-1:]).isspace():
+        # If a file is cut off within a number, VTK makes up the rest without a word.
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(path.read_text(errors="replace") + "\n")
     return reader
 
 

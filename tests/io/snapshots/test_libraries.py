@@ -138,6 +138,14 @@ def test_a_virtual_dataset_needs_all_its_sources(second, told, refusal):
         assert_array_equal(read_snapshots("run/all.h5").values, RAMP)
 
 
+def test_rows_that_were_reserved_and_never_written_are_refused(refusal):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("stopped", (12, 8), "f8", chunks=(1, 4))[:9] = RAMP[:9]
+        file.create_dataset("from rest", (12, 8), "f8", chunks=(1, 4))[1:, 4:] = 1
+    assert "never written" in refusal("a.h5", variable="stopped")
+    assert read_snapshots("a.h5", variable="from rest").values.sum() == 44
+
+
 FRAME = pd.DataFrame(np.sin(9 * RAMP[:, :2]), pd.date_range("2024-02-25", periods=12, name="day"), ["a", "b"])
 
 

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOHDF, vtkIOLegacy, vtkIOXML
-from vtkmodules.util.numpy_support import numpy_to_vtk
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
+from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
+from vtkmodules.vtkIOParallelXML import vtkXMLPImageDataWriter
 
 from biortho.io.snapshots import read_snapshots
 from biortho.io.snapshots.series import source_files
@@ -144,6 +146,20 @@ def test_pieces_are_joined_and_a_missing_one_is_refused(save_step, refusal):
     assert set(pieces) < set(source_files(Path()))
     pieces[-1].unlink()
     assert "step2" in refusal(".")
+
+
+@pytest.mark.parametrize("ghosts", [0, 1])
+def test_a_grid_in_pieces_is_the_whole_grid(ghosts):
+    source, writer = vtkRTAnalyticSource(), vtkXMLPImageDataWriter()
+    source.SetWholeExtent(0, 5, 0, 4, 0, 3)
+    writer.SetInputConnection(source.GetOutputPort())
+    writer.SetNumberOfPieces(3), writer.SetEndPiece(2), writer.SetGhostLevel(ghosts)
+    writer.SetFileName("wave.pvti")
+    writer.Write()
+    source.UpdateWholeExtent()
+    assert_array_equal(
+        read_snapshots("wave.pvti").values, [vtk_to_numpy(source.GetOutput().GetPointData().GetArray(0))]
+    )
 
 
 def test_a_field_that_one_block_lacks_is_masked_there():
