@@ -244,7 +244,9 @@ class Roles:
         keep = f"--times {NONE} keeps it as a state"
         named = [column for column in self.states if names.is_time(table.name(column))]
         named = [c for c in named if names.is_instant(table.name(c)) or self._mostly_rises(c)]
-        named = named or [c for c in self.states if names.may_be_time(table.name(c)) and self._is_clock(c)]
+        named = named or [
+            c for c in self.states if names.may_be_time(table.name(c)) and self._is_field_clock(c)
+        ]
         if named:
             self._take_named_time(named)
         elif table.starts_with_time and 0 in self.states and timing.rises(table.column(0)):
@@ -306,6 +308,11 @@ class Roles:
         if from_zero or (is_spare and bool(np.all(np.diff(values) > 0))):
             return "only rises"
         return None
+
+    def _is_field_clock(self, column: int) -> bool:
+        """Beside columns of points, each time stands in several rows."""
+        values = self._table.column(column)
+        return timing.is_clock(values[np.r_[True, np.diff(values) != 0]] if self._points else values)
 
     def _mostly_rises(self, column: int) -> bool:
         return column in self._table.labels or timing.mostly_rises(self._table.column(column))

@@ -39,6 +39,7 @@ PAIRS = [f"{name} @ t={t:g}" for t in T for name in ("u (m/s)", "p (Pa)")]
 VARIABLES = 'TITLE = "pipe"\nVARIABLES = "x"\n"u" "p"\n'
 FIELDS = {
     "numbered nodes": (long("time,node,value", lambda k, j: (T[k], j + 1, U[k, j])), U),
+    "capitals": (long("T,X,U", lambda k, j: (T[k], X[j], U[k, j])), U),
     "node first": (long("node,time,u", lambda k, j: (j, T[k], U[k, j])), U),
     "sorted by node": (long("node,time,u", lambda k, j: (j, T[k], U[k, j]), BY_POINT), U),
     "shuffled": (long("t,x,u,p", lambda k, j: (T[k], X[j], U[k, j], P[k, j]), SHUFFLED), BOTH),
