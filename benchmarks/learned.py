@@ -1,4 +1,4 @@
-"""Forecasts from snapshots alone: `biortho.reduce` beside opinf and PyDMD, and its cost as the data grow.
+"""Forecasts from snapshots alone: `biortho.reduce` beside its rivals, and its cost as the data grow.
 
 pip install -e ".[benchmarks]"
 python benchmarks/learned.py --wake-file vonKarman_a.dat
@@ -6,11 +6,10 @@ python benchmarks/learned.py --cost
 """
 
 import argparse
-import json
 import time
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,6 @@ import biortho
 from biortho.dynamics import Burgers, GinzburgLandau, VortexShedding, simulate
 from biortho.training import Execution
 
-ORDERS = (2, 3, 4, 6, 8, 9, 12, 16, 24, 32)
 NOISE = 0.01
 
 
@@ -68,50 +66,47 @@ def noisy(data):
     return replace(data, **{name: x + size * generator.standard_normal(x.shape) for name, x in seen.items()})
 
 
-def ours(data):
-    from learned_peers import errors, mean_error
+def ours(data, options):
+    from learned_peers import mean_error
 
     result = biortho.reduce(
-        data.training, data.order, dt=data.dt, validation=data.validation, execution=Execution()
+        data.training, data.order, dt=data.dt, validation=data.validation, execution=Execution(), **options
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         states = result.rom.forecast(data.starts, data.dt, data.test.shape[1] - 1).x.numpy()
-    blow_ups = int(np.isinf(errors(states, data.test)).sum())
-    return {"settings": result.rom.field.name, "error": mean_error(states, data.test), "blow_ups": blow_ups}
+    return mean_error(states, data.test), result.chosen.name
 
 
-def compare(sets, store):
-    from learned_peers import PEERS, tuned
+def timed(method, *arguments):
+    start = time.perf_counter()
+    return *method(*arguments), time.perf_counter() - start
 
-    known = json.loads(store.read_text()) if store and store.exists() else {}
 
-    def peers(name, data, order):
-        if (key := f"{name}, order {order}") not in known:
-            known[key] = {package: tuned(package, data, order) for package in PEERS}
-            if store:
-                store.write_text(json.dumps(known, indent=1))
-        return known[key]
+def compare(sets, efforts):
+    from learned_peers import PEERS, linear_floor, tuned
 
-    print("| Data | Order | biortho | opinf | PyDMD | Ratio | Order a peer needs | Dynamics chosen |")
-    print("|---|---|---|---|---|---|---|---|")
-    ratios, blow_ups = [], dict.fromkeys(["biortho", *PEERS], 0)
+    names = [*(f"biortho, {effort}" for effort in efforts), *PEERS]
+    print(f"| Data | Order | {' | '.join(names)} | Floor of a linear basis | Ratio | Dynamics chosen |")
+    print("|---" * (len(names) + 5) + "|")
+    ratios = []
     for label, make in sets.items():
         clean = make()
         for name, data in ((label, clean), (f"{label}, 1% noise", noisy(clean))):
-            at = cache(partial(peers, name, data))
-            results = {"biortho": ours(data), **at(data.order)}
-            error, *others = (result["error"] for result in results.values())
-            orders = [order for order in ORDERS if data.order <= order <= data.test.shape[2]]
-            enough = (order for order in orders if min(p["error"] for p in at(order).values()) <= error)
-            ratios.append(min(others) / error)
-            for method, result in results.items():
-                blow_ups[method] += result["blow_ups"]
-            cells = [name, data.order, *(f"{value:.3g}" for value in (error, *others, ratios[-1]))]
-            cells += [next(enough, f"none up to {orders[-1]}"), results["biortho"]["settings"]]
-            print(f"| {' | '.join(map(str, cells))} |", flush=True)
-    print(f"\nRatio: geometric mean {np.exp(np.log(ratios).mean()):.3g}, least {min(ratios):.3g}")
-    print(f"Blow-ups on test trajectories: {blow_ups}")
+            own = [timed(ours, data, options) for options in efforts.values()]
+            others = [timed(tuned, package, data) for package in PEERS]
+            ratios.append(min(error for error, _, _ in others) / own[0][0])
+            cells = [f"{error:.2g} ({seconds:.0f} s)" for error, _, seconds in own + others]
+            cells = [
+                name,
+                str(data.order),
+                *cells,
+                f"{linear_floor(data):.2g}",
+                f"{ratios[-1]:.2g}",
+                own[0][1],
+            ]
+            print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"\nRatio: geometric mean {np.exp(np.log(ratios).mean()):.2g}, least {min(ratios):.2g}")
 
 
 def spirals(count, length):
@@ -142,14 +137,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--wake-file", type=Path, help="vonKarman_a.dat, from pysindy's examples")
     parser.add_argument("--only", choices=[*sets, "Cylinder"], nargs="+", help="data sets (all)")
-    parser.add_argument("--store", type=Path, help="a JSON file that keeps the peers' results between runs")
+    parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
     parser.add_argument("--cost", action="store_true", help="time reduce on ever more data instead")
     args = parser.parse_args()
+    if args.tiny:
+        x = simulate(VortexShedding(), np.random.default_rng(0).uniform(-1, 1, (4, 3)), 0.1, 12).x
+        return compare({"Wake model": lambda: divided(x, 2, 1, 0.1, 2)}, {"hurried": {"time_limit": 0.1}})
     if args.cost:
         return cost()
     if args.wake_file:
         sets["Cylinder"] = partial(cylinder, args.wake_file)
-    return compare({name: make for name, make in sets.items() if name in (args.only or sets)}, args.store)
+    return compare(
+        {name: make for name, make in sets.items() if name in (args.only or sets)},
+        {"full": {}, "quick": {"effort": "quick"}},
+    )
 
 
 if __name__ == "__main__":

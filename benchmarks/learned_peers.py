@@ -1,7 +1,8 @@
-"""The rivals of `learned.py`: opinf and PyDMD, each with its settings chosen on the validation data."""
+"""The rivals of `learned.py`: opinf and PyDMD, with their settings chosen on the validation data."""
 
 import warnings
-from itertools import product
+from functools import partial
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 import opinf
@@ -22,8 +23,18 @@ def mean_error(states, truth):
     return float(np.sqrt(np.mean(errors(states, truth) ** 2)))
 
 
-def tuned(package, data, order):
-    """The settings that forecast the validation data best, and their error on the test data."""
+def linear_floor(data):
+    """The error of the test data's own projection onto as many POD modes, which no forecast in them beats."""
+    floors = []
+    for shift in (0, data.training.mean((0, 1))):
+        flat = (data.training - shift).reshape(-1, data.training.shape[2])
+        modes = np.linalg.eigh(flat.T @ flat)[1][:, -data.order :]
+        floors.append(mean_error(shift + (data.test - shift) @ modes @ modes.T, data.test))
+    return min(floors)
+
+
+def tuned(package, data):
+    """The error on the test data of the settings that forecast the validation data best, and their name."""
     flat = data.training.reshape(-1, data.training.shape[2])
     basis = np.linalg.eigh(flat.T @ flat)[1][:, ::-1][:, :KEPT_MODES]
     training, validation = data.training @ basis, data.validation @ basis
@@ -31,25 +42,29 @@ def tuned(package, data, order):
         warnings.simplefilter("ignore")
         scored = (
             (mean_error(forecast(validation[:, 0], validation.shape[1]), validation), name, forecast)
-            for name, forecast in PEERS[package](training, order, data.dt)
+            for name, forecast in PEERS[package](training, data.order, data.dt)
         )
         _, name, forecast = min(scored, key=lambda entry: entry[0])
         states = forecast(data.starts @ basis, data.test.shape[1]) @ basis.T
-        return {
-            "settings": name,
-            "error": mean_error(states, data.test),
-            "blow_ups": int(np.isinf(errors(states, data.test)).sum()),
-        }
+        return mean_error(states, data.test), name
 
 
-def operator_inference(training, order, dt):
-    """Linear, quadratic and cubic models, in discrete and continuous time, with Tikhonov penalties."""
+def operator_inference(training, order, dt, curved=False):
+    """Linear, quadratic and cubic models, in discrete and continuous time, with Tikhonov penalties.
+
+    If `curved`, they are decoded onto a quadratic manifold, as Geelen, Wright and Willcox (2023) propose.
+    """
     for centred in (False, True):
         shift = training.mean((0, 1)) * centred
         basis = opinf.basis.PODBasis(num_vectors=order).fit(np.vstack(training - shift).T)
         codes = [basis.compress((x - shift).T) for x in training]
         scale = np.abs(codes).max()
         codes = [z / scale for z in codes]
+        linear = partial(
+            lambda z, modes, shift: shift + z @ modes.T, modes=scale * basis.entries, shift=shift
+        )
+        z, x = np.hstack(codes).T, np.vstack(training)
+        decoders = [quadratic(z, x, linear, ridge) for ridge in (1e-8, 1e-4, 1e-2)] if curved else [linear]
         slopes = [opinf.ddt.ddt_uniform(z, dt, order=6) for z in codes]
         for continuous, operators in product((False, True), ("cA", "cAH", "cAHG")):
             kind = opinf.models.ContinuousModel if continuous else opinf.models.DiscreteModel
@@ -62,7 +77,17 @@ def operator_inference(training, order, dt):
                 model.fit(before, after)
                 step = runge_kutta(model, dt) if continuous else model.rhs
                 name = f"{operators}, {'continuous' if continuous else 'discrete'}, penalty {penalty:g}"
-                yield name + ", centred" * centred, stepping(step, basis.entries, shift, scale)
+                for decode in decoders:
+                    yield name + ", centred" * centred, stepping(step, basis.entries / scale, shift, decode)
+
+
+def quadratic(z, x, linear, ridge):
+    """The decoder `linear`, plus a ridge regression of what it misses on the products of the codes."""
+    first, second = np.array(list(combinations_with_replacement(range(z.shape[1]), 2))).T
+    products = z[:, first] * z[:, second]
+    gram = products.T @ products + ridge * len(z) * np.eye(len(first))
+    weights = np.linalg.solve(gram, products.T @ (x - linear(z)))
+    return lambda z: linear(z) + z[..., first] * z[..., second] @ weights
 
 
 def runge_kutta(model, dt):
@@ -77,14 +102,14 @@ def runge_kutta(model, dt):
     return step
 
 
-def stepping(step, modes, shift, scale):
+def stepping(step, modes, shift, decode):
     def forecast(starts, length):
         z = np.full((length, modes.shape[1], len(starts)), np.nan)
-        z[0] = ((starts - shift) @ modes).T / scale
+        z[0] = ((starts - shift) @ modes).T
         for k in range(length - 1):
             if np.isfinite(z[k]).any():
                 z[k + 1] = step(z[k])
-        return shift + scale * z.transpose(2, 0, 1) @ modes.T
+        return decode(z.transpose(2, 0, 1))
 
     return forecast
 
@@ -118,4 +143,8 @@ def modal(modes, eigenvalues, shift):
     return forecast
 
 
-PEERS = {"opinf": operator_inference, "PyDMD": mode_decomposition}
+PEERS = {
+    "opinf": operator_inference,
+    "opinf, quadratic manifold": partial(operator_inference, curved=True),
+    "PyDMD": mode_decomposition,
+}

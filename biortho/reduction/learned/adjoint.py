@@ -13,9 +13,9 @@ from biortho.reduction.learned.model import Model
 from biortho.reduction.learned.series import Series, Spans
 from biortho.reduction.learned.windows import sizes
 
-ITERATIONS = 40
-WINDOW_STEPS = 6000  # RK4 steps in all the windows together.
-_LONGEST = 24  # Steps of one window. Each costs the same overhead, however few windows there are.
+ITERATIONS = 20
+WINDOW_STEPS = 20_000  # RK4 steps in all the windows together.
+_LONGEST = 12  # Steps of one window. Each costs the same overhead, however few windows there are.
 
 
 @torch.enable_grad()

@@ -58,6 +58,8 @@ def _split_one(series: Series, span: range) -> tuple[Spans, Spans]:
     shortest = min(longest, max(4, round(series.period)))
     lengths = [max(longest // parts, shortest) for parts in (1, 2, 4)]
     reach = _FAMILIAR_END + 2 * np.linalg.norm(series.noise)
+    # Chaos never repeats itself, and all of it is alike.
+    lengths = [longest] * 2 if series.horizon else lengths
     length = next((k for k in lengths if _distance(series, span[-k:], [span[:-k]]) < reach), lengths[1])
     return [span[:-length]], [span[-length:]]
 

@@ -31,7 +31,7 @@ class Regression:
 
     def __init__(self, series: Series, spans: Spans, model: Model) -> None:
         self._series, self._spans, self._model = series, spans, model
-        stride = math.ceil(min(_CLEAR_CHANGE * np.linalg.norm(series.noise) / series.dt, series.period / 20))
+        stride = int(min(_CLEAR_CHANGE * np.linalg.norm(series.noise) / series.dt, series.period / 20))
         stride = max(1, min(stride, max(map(len, spans)) // 10))
         # A held input jumps at every sample, so the states are smooth only between two.
         smooth = not series.held and max(map(len, spans)) >= 10
