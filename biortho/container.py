@@ -20,13 +20,22 @@ _LENGTH_BYTES = 8
 
 
 def pack(content: dict[str, Any], kind: str, version: int) -> bytes:
+    return safetensors.torch.save(*flattened(content, kind, version))
+
+
+def flattened(content: dict[str, Any], kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata of the file."""
     tensors: dict[str, Tensor] = {}
+    storages: set[int] = set()
 
     def encode(value: Any, name: str) -> Any:
         if isinstance(value, Tensor) and value.is_complex():  # safetensors has no complex128.
             return encode(torch.view_as_real(value.resolve_conj()), name) | {"complex": True}
         if isinstance(value, Tensor):
-            tensors[name] = value.detach().cpu().contiguous().clone()
+            tensor = value.detach().cpu().contiguous()
+            storage = tensor.untyped_storage().data_ptr()
+            tensors[name] = tensor.clone() if storage in storages else tensor  # safetensors shares none.
+            storages.add(storage)
             return {"tensor": name}
         if isinstance(value, dict):
             return {key: encode(item, f"{name}/{key}" if name else key) for key, item in value.items()}
@@ -35,7 +44,7 @@ def pack(content: dict[str, Any], kind: str, version: int) -> bytes:
         return value
 
     header = json.dumps({"kind": kind, "format": version, "content": encode(content, "")})
-    return safetensors.torch.save(tensors, metadata={"biortho": header})
+    return tensors, {"biortho": header}
 
 
 def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:

@@ -76,9 +76,10 @@ def read_for_model(
     layout: "StateLayout | None" = None,
     file: Path | None = None,
     keep: Sequence[str] = (),
+    lazy: bool = False,
 ) -> "Snapshots":
     """The snapshots in `file`, by default `args.file`, matched to the model's `layout`. Prints the notes."""
-    snapshots = read_from_arguments(args, size, layout, file, keep_columns=keep)
+    snapshots = read_from_arguments(args, size, layout, file, keep_columns=keep, lazy=lazy)
     if (found := snapshots.values.shape[1]) != size:
         raise InputError(
             f"the {kind} of {args.model} have {size} values, but those in {file or args.file} have {found}. "

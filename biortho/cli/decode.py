@@ -35,14 +35,16 @@ def run(args: argparse.Namespace) -> None:
         return
     target = output_file(args, "decoded", plain_rows=not (args.complex or len(args.shape or ()) > 1))
 
-    from biortho.fitting.blockwise import decode
+    from biortho.fitting.blockwise import decoded_lazily
+    from biortho.io.blockwise import mapped
     from biortho.io.snapshots import restore_fields
     from biortho.io.stored import load_projection
     from biortho.io.writing import write_array
 
     model = load_projection(args.model)
     shape = _field_shape(args, model.widths[0])
-    states = restore_fields(decode(model, read_rows(args, model.widths[-1], "codes")), shape, args.complex)
+    rows = decoded_lazily(model, read_rows(args, model.widths[-1], "codes"))
+    states = mapped(lambda block: restore_fields(block, shape, args.complex), rows)
     write_array(target, states, "snapshots")
     say(args, f"Wrote snapshots of shape {states.shape} to {target}")
 
@@ -53,12 +55,12 @@ def _decode_like(args: argparse.Namespace) -> None:
     if args.out or args.model.is_dir():
         output_file(args, "decoded")
 
-    from biortho.fitting.blockwise import decode
+    from biortho.fitting.blockwise import decoded_lazily
     from biortho.io.stored import load_projection
     from biortho.io.writing import suffix_like, write_states
 
     model = load_projection(args.model)
-    like = read_for_model(args, model.widths[0], "states", model.layout, args.like)
+    like = read_for_model(args, model.widths[0], "states", model.layout, args.like, lazy=True)
     target = output_file(args, "decoded", suffix=suffix_like(like))
     plain = argparse.ArgumentParser()
     add_reader_arguments(plain)
@@ -66,13 +68,13 @@ def _decode_like(args: argparse.Namespace) -> None:
         argparse.Namespace(**vars(args) | vars(plain.parse_args([]))), model.widths[-1], "codes"
     )
     if len(codes) == len(like.values):
-        write_states(target, decode(model, codes), like, like.times, like.trajectory_lengths)
+        write_states(target, decoded_lazily(model, codes), like, like.times, like.trajectory_lengths)
     else:
         say(
             args,
             f"{args.like} has {len(like.values):,} snapshots, so its times are not those of these codes.",
         )
-        write_states(target, decode(model, codes), like)
+        write_states(target, decoded_lazily(model, codes), like)
     say(args, f"Wrote {len(codes):,} snapshots in the form of {args.like} to {target}")
 
 

@@ -19,7 +19,9 @@ def run(args: argparse.Namespace) -> None:
     from biortho.io.writing import write_array
 
     model = load_projection(args.model)
-    codes, error = encode(model, read_for_model(args, model.widths[0], "states", model.layout).values)
+    codes, error = encode(
+        model, read_for_model(args, model.widths[0], "states", model.layout, lazy=True).values
+    )
     write_array(target, codes, "codes")
     say(args, f"The model reconstructs these snapshots with a relative error of {error:.3g}.")
     say(args, f"Wrote codes of shape {codes.shape} to {target}")

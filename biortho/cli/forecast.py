@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     import numpy as np
 
     from biortho.data.alignment import Timeline
+    from biortho.data.lazy import Matrix
     from biortho.data.snapshots import Snapshots
     from biortho.rom import ROM
 
-_BYTES_PER_VALUE = 24  # The states in float64, as they are decoded, arranged like the file, and written.
+_BYTES_PER_VALUE = 24  # A few copies in float64.
+_LARGE_OUTPUT = 10**10
 _OTHER_UNIT = 0.4  # Steps in two units differ by more than this share, and rounded times by less.
 
 HELP = "forecast from a file's last snapshot with a ROM that `biortho reduce FILE` saved"
@@ -44,18 +46,16 @@ def run(args: argparse.Namespace) -> None:
         output_file(args, "forecast")  # A bad one is refused before anything is read.
 
     from biortho.data.alignment import Timeline
-    from biortho.data.memory import memory_limit, require_room
     from biortho.io.writing import suffix_like, write_states
 
     rom = _load(args.model)
     size, layout = (
         (rom.history.outputs, rom.history.layout) if rom.history else (rom.state_size, rom.model.layout)
     )
-    data = read_for_model(args, size, "states", layout, keep=names_in_file(args, rom))
+    data = read_for_model(args, size, "states", layout, keep=names_in_file(args, rom), lazy=not rom.history)
     target, dt = output_file(args, "forecast", suffix=suffix_like(data)), _step(args, rom, data)
     lengths = [args.steps + 1] * len(data.trajectory_lengths)
-    needed = _BYTES_PER_VALUE * sum(lengths) * (rom.state_size + len(rom.drive_names) + 1)
-    require_room("this forecast", needed, memory_limit(args.max_memory), "Use fewer --steps")
+    _check_size(args, rom, sum(lengths), data.values.dtype.itemsize)
     if not -min(data.trajectory_lengths) <= args.start < min(data.trajectory_lengths):
         last = min(data.trajectory_lengths) - 1
         raise InputError(f"--start {args.start} is no snapshot: they count from 0 to {last}.")
@@ -67,8 +67,8 @@ def run(args: argparse.Namespace) -> None:
         states = _states(args, rom, timeline, drives)
     for warning in caught:
         warn(args, str(warning.message))
-    states, like = drives.beside(states.astype(data.values.dtype, copy=False))
-    write_states(target, states.reshape(sum(lengths), -1), like, timeline.stamps(), lengths)
+    states, like = drives.beside(states)
+    write_states(target, states, like, timeline.stamps(), lengths)
     each = f" for each of {len(lengths)} trajectories" * (len(lengths) > 1)
     say(args, f"Wrote the start and {args.steps} steps of {rom.clock.span_label(dt)}{each} to {target}")
 
@@ -82,6 +82,20 @@ def _load(path: Path) -> "ROM":
     if not isinstance(rom := biortho.load(path), ROM):
         raise InputError(f"{path} holds no dynamics. `biortho reduce FILE` writes them to rom.safetensors.")
     return rom
+
+
+def _check_size(args: argparse.Namespace, rom: "ROM", count: int, itemsize: int) -> None:
+    """The codes must fit in memory. The states need not, but a slip of a few zeros must not fill the disk."""
+    from biortho.data.memory import format_size, memory_limit, require_room
+
+    held, limit = rom.state_size if rom.history else rom.latent_size, memory_limit(args.max_memory)
+    needed = _BYTES_PER_VALUE * count * (held + len(rom.drive_names) + 1)
+    require_room("this forecast", needed, limit, "Use fewer --steps")
+    if (size := count * rom.state_size * itemsize) > max(limit, _LARGE_OUTPUT):
+        raise InputError(
+            f"this forecast would write {format_size(size)}, more than could be read back into memory. "
+            "Use fewer --steps, or allow it with a --max-memory above that."
+        )
 
 
 def _step(args: argparse.Namespace, rom: "ROM", data: "Snapshots") -> float:
@@ -106,8 +120,10 @@ def _step(args: argparse.Namespace, rom: "ROM", data: "Snapshots") -> float:
     return args.dt or rom.dt
 
 
-def _states(args: argparse.Namespace, rom: "ROM", timeline: "Timeline", drives: Drives) -> "np.ndarray":
-    """The start and the steps (K, steps + 1, n). A ROM with a history gives its signals."""
+def _states(args: argparse.Namespace, rom: "ROM", timeline: "Timeline", drives: Drives) -> "Matrix":
+    """Each trajectory's start and steps, decoded only as they are written. A history gives its signals."""
+    from biortho.data.lazy import LazyMatrix
+
     rom.held = rom.held if args.hold is None else args.hold
     data, parts = timeline.data, drives.parts
     if rom.history:
@@ -116,8 +132,18 @@ def _states(args: argparse.Namespace, rom: "ROM", timeline: "Timeline", drives: 
         forecast = rom.forecast_after(past, args.steps, drives.with_past(rom.history.length), q=drives.q)
     else:
         starts = data.values[timeline.rows]
-        forecast = rom.forecast(starts, timeline.dt / parts, args.steps * parts, drives.u, q=drives.q)
+        forecast = rom.forecast(
+            starts, timeline.dt / parts, args.steps * parts, drives.u, q=drives.q, decode=False
+        )
     if forecast.blew_up.any():
         step = int(forecast.z[:, ::parts, 0].isnan().any(0).nonzero()[0])
         raise InputError(f"the forecast blows up at step {step}, so nothing was written.")
-    return (forecast.y if rom.history else forecast.x)[:, ::parts].numpy()
+    if rom.history:
+        return forecast.y[:, ::parts].flatten(0, 1).numpy().astype(data.values.dtype)
+    codes = forecast.z[:, ::parts].flatten(0, 1).numpy()
+    q = None if drives.q is None else drives.q.repeat(len(codes) // len(drives.q), 0)
+
+    def states(rows: slice) -> "np.ndarray":
+        return rom.decode(codes[rows], None if q is None else q[rows])
+
+    return LazyMatrix.computed(states, (len(codes), rom.state_size), data.values.dtype)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from biortho.data.alignment import Timeline
+    from biortho.data.lazy import Matrix
     from biortho.data.snapshots import Snapshots
     from biortho.rom import ROM
 
@@ -84,17 +85,17 @@ class Drives:
                 past = self._timeline.past(self._schedule, count)
         return np.concatenate([past[:, :-1], future], axis=1)
 
-    def beside(self, states: "np.ndarray") -> tuple["np.ndarray", "Snapshots"]:
-        """The states (K, steps + 1, n) with FILE's columns of drives filled, and their form."""
+    def beside(self, states: "Matrix") -> tuple["Matrix", "Snapshots"]:
+        """The states (K · (steps + 1), n) with FILE's columns of drives filled, and their form."""
         import numpy as np
 
-        columns = [states]
+        columns, runs = [], len(self._timeline.rows)
         if self.u is not None and "inputs" in self._in_table:
             columns.append(self.u[:, :: self.parts])
         if self.q is not None and "parameters" in self._in_table:
             columns.append(self.q[:, None])
-        filled = [np.broadcast_to(part, (*states.shape[:2], part.shape[-1])) for part in columns]
-        return np.dstack(filled) if self._in_table else states, self._table
+        filled = [np.broadcast_to(part, (runs, len(states) // runs, part.shape[-1])) for part in columns]
+        return np.hstack([states, *map(np.vstack, filled)]) if self._in_table else states, self._table
 
     def _read_with_columns(self) -> tuple["Snapshots", tuple[str, ...]]:
         """FILE's states followed by those kinds of drives that it has columns for, and the kinds."""

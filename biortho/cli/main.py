@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import NoReturn
 
 import biortho
+from biortho.cli.cluster import connected
 from biortho.errors import InputError, in_shell
 from biortho.experiments.output import AlreadyFinished
 from biortho.experiments.text import printable
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _default_to_one_thread()
     _print_any_character()
     try:
-        with in_shell():
+        with in_shell(), connected(args):
             modules[args.command].run(args)
     except AlreadyFinished as notice:
         return _stop(args, str(notice), 0)

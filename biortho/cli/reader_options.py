@@ -23,7 +23,10 @@ _OPTIONS = {
     "delimiter": ("SIGN", "comma, semicolon, tab, space or a character"),
     "decimal": ("SIGN", "point or comma"),
     "encoding": ("NAME", "encoding of a text file, such as cp1251"),
-    "max_memory": ("SIZE", "largest array to read, such as 8GB (half of the memory)"),
+    "max_memory": (
+        "SIZE",
+        "largest array to hold in memory, such as 8GB; larger snapshots stay on disk if they can",
+    ),
 }
 
 
@@ -51,6 +54,7 @@ def read_from_arguments(
     file: Path | None = None,
     keep_gaps: bool = False,
     keep_columns: Sequence[str] = (),
+    lazy: bool = False,
 ) -> "Snapshots":
     """Read `file`, by default `arguments.file`, matched to a model's `layout`. The caller prints notes."""
     from biortho.io.snapshots import read_snapshots
@@ -61,6 +65,7 @@ def read_from_arguments(
         skip_rows=arguments.skip_rows,
         state_size=state_size,
         keep_gaps=keep_gaps,
+        lazy=lazy,
         keep_columns=keep_columns,
         layout=None if getattr(arguments, "by_position", False) else layout,
         **{name: getattr(arguments, name) for name in _OPTIONS},

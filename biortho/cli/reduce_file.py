@@ -4,6 +4,7 @@ import argparse
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from biortho.cli.cluster import add_scheduler_argument
 from biortho.cli.reader_options import add_weights_argument, read_from_arguments, weights_from_arguments
 from biortho.cli.study_options import (
     add_hold_argument,
@@ -47,6 +48,7 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--parameters", metavar="A,B", help="the columns or arrays that hold parameters")
     add_hold_argument(group, "chosen on validation")
     add_weights_argument(group)
+    add_scheduler_argument(group)
 
 
 def run_on_file(args: argparse.Namespace) -> None:
@@ -56,11 +58,14 @@ def run_on_file(args: argparse.Namespace) -> None:
         raise InputError("--tolerance chooses the order, so it goes with --latent auto.")
     with open_study(args) as study:
         from biortho.experiments import learned_report
+        from biortho.reduction.lifting import in_states
         from biortho.reduction.orders import least_order
         from biortho.reduction.pipeline import reduce_task
         from biortho.reduction.task import checked_task
 
-        data = read_from_arguments(args, keep_columns=names_in(args.inputs) + names_in(args.parameters))
+        data = read_from_arguments(
+            args, keep_columns=names_in(args.inputs) + names_in(args.parameters), lazy=args.history is None
+        )
         for note in data.notes:
             study.say(note)
         states, u, q = _split_drives(args, data)
@@ -76,11 +81,12 @@ def run_on_file(args: argparse.Namespace) -> None:
             effort=args.effort,
             time_limit=args.time_limit,
             hold="auto" if args.hold is None else args.hold,
+            compress=args.history is None,
         )
         route = partial(reduce_task, dynamics=args.dynamics, history=args.history)
         result = least_order(task, route, args.tolerance) if args.latent == "auto" else route(task)
         result.rom.clock, result.rom.drive_names = task.clock, task.drive_names
-        study.save_model("rom", result.rom)
+        study.save_model("rom", in_states(result, task).rom)
         study.finish(*learned_report.describe(args.file.name, data.notes, task, result))
 
 

@@ -1,6 +1,6 @@
 """`Coordinates`: a few numbers for each state, and the way back to the data's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -98,19 +98,12 @@ class Coordinates:
             return self.projection(data).misses(c, rows)
         return np.vstack([self.scaling.by_variable(squares) for squares in self._squares(data, c, rows)])
 
-    def misses(
-        self, data: Matrix, c: np.ndarray, rows: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, summed by snapshot and by entry. It always takes a pass."""
-        rows = _all_if_none(data, rows)
+    def misses(self, data: Matrix, options: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """(options, n): the same by entry, summed over the rows, for several c. It takes one pass."""
+        padded = [np.pad(c, ((0, 0), (0, self.size - c.shape[1]))) for c in options]
         if isinstance(data, LazyMatrix):
-            by_entry = streaming.entry_misses(data, self.scaling, self.basis, c, rows)
-            return self.distances(data, c, rows).sum(1), by_entry
-        by_snapshot, by_entry = [], np.zeros(len(self.basis))
-        for squares in self._squares(data, c, rows):
-            by_snapshot.append(squares.sum(1))
-            by_entry += squares.sum(0)
-        return np.concatenate(by_snapshot), by_entry
+            return streaming.entry_misses(data, self.scaling, self.basis, np.stack(padded, 1), rows).T
+        return np.array([sum(squares.sum(0) for squares in self._squares(data, c, rows)) for c in padded])
 
     def variances(self, moments: np.ndarray) -> np.ndarray:
         """Each scaled entry's mean square (n,), for coordinates with these second moments (k, k)."""

@@ -102,16 +102,17 @@ def projection(
 def entry_misses(
     data: LazyMatrix, scaling: Scaling, basis: np.ndarray, c: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """(n,): each entry's part in the squared distances of `data[rows]` from the states with coordinates c.
+    """(n, m): each entry's part in the squared distances of `data[rows]` from states with c (rows, m, k).
 
     A mass matrix counts by its diagonal.
     """
-    guess, chosen = np.zeros((len(data), c.shape[1])), np.isin(np.arange(len(data)), rows)
-    guess[rows] = c
-    by_snapshot = {"guess": guess, "chosen": chosen}
+    guesses, chosen = np.zeros((len(data), *c.shape[1:])), np.isin(np.arange(len(data)), rows)
+    guesses[rows] = c
+    by_snapshot = {"guesses": guesses, "chosen": chosen}
     by_entry = {"center": scaling.center, "unit": scaling.unit, "basis": basis}
-    (squares,) = Pass("Measuring the rest", _tile_misses, [Sum(False)], by_snapshot, by_entry).over(data)
-    return squares if scaling.weights is None else squares * scaling.weights.diagonal
+    job = Pass("Measuring each entry", _tile_misses, [Sum(False, c.shape[1:2])], by_snapshot, by_entry)
+    (squares,) = job.over(data)
+    return squares if scaling.weights is None else squares * scaling.weights.diagonal[:, None]
 
 
 def _gram_by_variable(scaling: Scaling, basis: np.ndarray) -> np.ndarray:
@@ -140,11 +141,11 @@ def _tile_misses(
     center: np.ndarray,
     unit: np.ndarray,
     basis: np.ndarray,
-    guess: np.ndarray,
+    guesses: np.ndarray,
     chosen: np.ndarray,
 ) -> tuple[np.ndarray]:
-    rest = (tile[chosen] - center) / unit - guess[chosen] @ basis.T
-    return (np.einsum("sn,sn->n", rest, rest),)
+    rest = ((tile[chosen] - center) / unit)[:, None] - np.tensordot(guesses[chosen], basis, (2, 1))
+    return (np.einsum("smn,smn->nm", rest, rest),)
 
 
 def _tile_projection(

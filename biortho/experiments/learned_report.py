@@ -82,7 +82,8 @@ def _add_forecasts(page: Report, task: Task, result: LearnedReduction) -> dict[s
     )
     worst = int(np.argmax([outcome.error(OURS) for outcome in outcomes]))
     labels = [task.layout.label(entry) if task.layout else f"[{entry}]" for entry in entries]
-    labels = ["state" * label.startswith("[") + label for label in labels]
+    noun = "state" if task.compression is None else "POD coordinate "
+    labels = [noun * label.startswith("[") + label for label in labels]
     which = "the held-out data" if len(items) == 1 else "the held-out trajectory with the largest error"
     which += ", at entries that vary much and unlike each other" * (len(entries) < len(mean))
     page.figure(*learned_figures.forecasts(outcomes[worst], labels, which))
@@ -120,10 +121,12 @@ def _outcome(
 
     # A window of past samples begins with the present outputs.
     truth, shown, errors = item.x[0, :, : len(mean)].numpy(), {}, {}
+    outside = 0 if task.compression is None else task.compression.outside[task.compression.rows_of(truth)]
+    spread = (squares(truth - mean) + outside).mean() or 1.0
     for method, rom in roms.items():
         with np.errstate(over="ignore", invalid="ignore"):  # The baseline may blow up.
             states = _forecast(rom, item)
-            errors[method] = np.sqrt(squares(states - truth) / (squares(truth - mean).mean() or 1.0))
+            errors[method] = np.sqrt((squares(states - truth) + outside) / spread)
         shown[method] = states[:, entries]
     return Outcome(item.t.numpy(), truth[:, entries], shown, errors)
 

@@ -33,6 +33,7 @@ _FREE_SETTINGS = {
     "resume",
     "overwrite",
     "quiet",
+    "scheduler",
     "workers",
     "max_memory",
     "checkpoint_seconds",

@@ -41,7 +41,7 @@ _ROUND, _MOST_ROUNDS, _PATIENCE, _GAIN = 26, 10, 2, 0.03
 _MOST_POINTS = 1000
 # The starts that get one round before one is chosen, since the first error ranks them only roughly.
 _FINALISTS = 3
-_SHORT_STEPS = 2500
+SHORT_STEPS = 2500
 # A full training gains about this much on a short one.
 _LONG_GAIN = 5.0
 
@@ -113,7 +113,7 @@ class Candidates:
 
     def _all_entries(self) -> list[Entry[Fitted]]:
         """The costs are those of a few hundred snapshots, beyond which the trials take samples."""
-        short = replace(self.ensemble, steps=_SHORT_STEPS)
+        short = replace(self.ensemble, steps=SHORT_STEPS)
         methods: list[tuple[str, float, Callable[[], Trial[Fitted] | None]]] = [
             ("kernel regression", 0.5, self._regression),
             ("linear pair, as started", 1.5, self._best_start),
@@ -189,9 +189,7 @@ class Candidates:
         """The best member on the validation snapshots, closed if that is asked for and helps."""
         task, budget = self.task, self.budget
         if budget.quick and ensemble.steps is None:
-            ensemble = replace(
-                ensemble, steps=min(_SHORT_STEPS, plan.choose_recipe(ensemble.optimizer).steps)
-            )
+            ensemble = replace(ensemble, steps=min(SHORT_STEPS, plan.choose_recipe(ensemble.optimizer).steps))
         data = (ReconstructionLoss(), task.training, task.validation)
         train = partial(
             train_ensemble, ensemble.members(task), *data, budget.execution, name, stop=self._is_late

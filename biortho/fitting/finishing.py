@@ -8,6 +8,7 @@ import torch
 from biortho.coordinates.space import Coordinates
 from biortho.data.lazy import LazyMatrix
 from biortho.fitting import parametric, plan
+from biortho.fitting.accuracy import Errors, errors_in_coordinates
 from biortho.fitting.candidates import Candidates, Fitted
 from biortho.fitting.lifting import lifted
 from biortho.fitting.parametric import Examples
@@ -97,6 +98,19 @@ def model_in_units(candidates: Candidates, stage: Stage) -> ProjAE:
     if model is None:
         return task.pod(task.widths if task.widths_stated else None, candidates.ensemble.method, task.dtype)
     return task.lift(model) if stage.fitted.kernel is None else _lifted(candidates, stage, model)
+
+
+def errors(candidates: Candidates, stage: Stage, model: ProjAE) -> list[Errors]:
+    """Those of the stage's `model` in the data's units, and POD's. Lazy data is not read for them."""
+    task, own = candidates.task, stage.fitted.model
+    if not isinstance(task.data, LazyMatrix):
+        return [task.errors(model), task.errors(task.pod())]
+    space, c = Coordinates(task.scaling, task.modes), task.compressed_data
+    projected = pod = c[:, : task.widths[-1]]
+    if own is not None:
+        with torch.no_grad():
+            projected = own(torch.from_numpy(c[:, : own.widths[0]]).to(own.center)).double().numpy(force=True)
+    return errors_in_coordinates([projected, pod], space, task.data, task.split)
 
 
 def predictor_in_units(

@@ -14,22 +14,26 @@ from biortho.coordinates.repeats import originals
 from biortho.coordinates.scaling import ScalingChoice, choose_scaling
 from biortho.coordinates.space import Coordinates
 from biortho.coordinates.splits import Split, checked_split, split_snapshots
+from biortho.data.lazy import LazyMatrix, Matrix, with_progress
+from biortho.data.memory import memory_limit
 from biortho.data.objects import as_snapshots
 from biortho.data.weights import checked_weights
 from biortho.errors import InputError
 from biortho.fitting import checks, finishing, plan, runs
 from biortho.fitting.accuracy import round_trip_error
-from biortho.fitting.candidates import Candidates
+from biortho.fitting.candidates import SHORT_STEPS, Candidates
 from biortho.fitting.finishing import Stage
 from biortho.fitting.members import EnsembleSettings, default_optimizer
 from biortho.fitting.parameters import Parameters
 from biortho.fitting.result import FitResult
 from biortho.fitting.task import Task
 from biortho.models.losses import ReconstructionLoss
-from biortho.search.budget import Budget
+from biortho.search.budget import Budget, shows_progress
 from biortho.training.checkpoints import has_runs
 from biortho.training.ensemble import has_checkpoint
 from biortho.training.recipe import Execution
+
+_DATA_PER_BASIS = 6  # The modes of large data, and two models made of them, then take less memory than it.
 
 
 def fit(
@@ -127,6 +131,7 @@ def fit(
         weights=weights,
         q=q,
         closed=not is_named if closed is None else closed,
+        progress=shows_progress(budget.execution),
     )
     # An earlier release took Adam by default.
     ensembles = [ensemble, replace(ensemble, optimizer="adam")] if optimizer is None else [ensemble]
@@ -145,9 +150,14 @@ def resumed(
         for ensemble, legacy in product(dict.fromkeys(ensembles), (False, True)):
             is_first = ensemble is ensembles[0] and not legacy
             options = {"legacy": True, "closed": False} if legacy else {}
+            if legacy and task.data.nbytes > memory_limit(None):  # No release read so much.
+                continue
             other = task if is_first else prepared(optimizer=ensemble.optimizer, **options)
             samples = other.training, other.validation
-            if has_checkpoint(ensemble.members(other), ReconstructionLoss(), *samples, execution):
+            members = ensemble.members(other)
+            if is_first:  # Today's search trains short networks first.
+                members += replace(ensemble, steps=SHORT_STEPS).members(other)
+            if has_checkpoint(members, ReconstructionLoss(), *samples, execution):
                 return other, ensemble
     return task, ensembles[0]
 
@@ -166,14 +176,16 @@ def prepare(
     legacy: bool = False,
     q: Any = None,
     closed: bool = False,
+    progress: bool = False,
 ) -> Task:
     """The steps before training. The arguments are those of `fit`. Held-out snapshots play no part.
 
-    With `legacy` the split is that of earlier releases: every fifth snapshot, whatever the runs.
+    With `legacy` the split is that of earlier releases: every fifth snapshot, whatever the runs. Large
+    snapshots are then read whole. Otherwise they stay where they are, and `progress` shows each pass.
     """
     # 1. Check.
-    given = as_snapshots(snapshots)
-    data, metric = given.values, checked_weights(weights, given.layout)
+    given = as_snapshots(snapshots, lazy=compress and not legacy)
+    data, metric = with_progress(given.values, progress), checked_weights(weights, given.layout)
     count, n = data.shape
     checks.check_latent(latent, n)
     dtype = checks.checked_dtype(dtype, data)
@@ -194,7 +206,9 @@ def prepare(
     is_stated = split is not None
     if split is None:
         regular = legacy or (is_one_record and len(lengths) == 1)
-        split = split_snapshots(count, lengths, originals(data), regular=regular)
+        # The pass that finds the repeats also measures the snapshots that are seen if there are none.
+        likely = split_snapshots(count, lengths, regular=regular).seen
+        split = split_snapshots(count, lengths, originals(data, likely), regular=regular)
     split = checked_split(split, count)
 
     # 3. Scale.
@@ -203,9 +217,12 @@ def prepare(
 
     # 4. Compress to the leading POD modes, whose singular values suggest the widths.
     outer_width = plan.widest_default(n, latent, optimizer) if stated is None else stated[1]
-    coordinates = Coordinates.of(data, split.seen, units, plan.mode_count(n, outer_width))
+    size, needs_all = plan.mode_count(n, outer_width), closed or parameters is not None
+    if needs_all and isinstance(data, LazyMatrix):  # A second POD would take three more passes.
+        size = max(size, min(len(split.seen), plan.most_modes(n), data.nbytes // (_DATA_PER_BASIS * 8 * n)))
+    coordinates = Coordinates.of(data, split.seen, units, size)
     chosen = stated or plan.choose_widths(coordinates.modes.errors, n, latent, optimizer)
-    if closed or parameters is not None:
+    if needs_all:
         coordinates = _with_all_signal(coordinates, data, split.seen, chosen[1])
     return Task(
         data,
@@ -224,10 +241,14 @@ def prepare(
     )
 
 
-def _with_all_signal(coordinates: Coordinates, data: np.ndarray, rows: np.ndarray, least: int) -> Coordinates:
+def _with_all_signal(coordinates: Coordinates, data: Matrix, rows: np.ndarray, least: int) -> Coordinates:
     """The modes that stand above rounding and noise, as far as memory allows, for a kernel regression."""
     most = min(len(rows), plan.most_modes(data.shape[1]))
-    if plan.signal_modes(coordinates.modes.values) is None and coordinates.size < most:
+    if (
+        plan.signal_modes(coordinates.modes.values) is None
+        and coordinates.size < most
+        and isinstance(data, np.ndarray)
+    ):
         coordinates = Coordinates.of(data, rows, coordinates.scaling, most)
     return coordinates.leading(max(least, plan.signal_modes(coordinates.modes.values) or coordinates.size))
 
@@ -247,6 +268,7 @@ def fit_task(
     # 6. Measure the winner, once it has seen the validation snapshots too, as POD has.
     stage = finishing.refitted(candidates, stage, task.split.seen)
     model = tested = finishing.model_in_units(candidates, stage)
+    errors, pod_errors = finishing.errors(candidates, stage, tested)
     misses, scales = (
         (None, None) if stage.predictor is None else finishing.prediction_errors(candidates, stage)
     )
@@ -257,10 +279,10 @@ def fit_task(
         model = model if stage.fitted is before.fitted else finishing.model_in_units(candidates, stage)
     return FitResult(
         model=model,
-        errors=task.errors(tested),
-        pod_errors=task.errors(task.pod()),
+        errors=errors,
+        pod_errors=pod_errors,
         pod_curve=task.held_out_pod_curve(),
-        round_trip_error=round_trip_error(model, task.data),
+        round_trip_error=round_trip_error(model, task.examples()),
         split=task.split,
         scaling=task.scaling,
         runs=candidates.runs,

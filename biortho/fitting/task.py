@@ -13,6 +13,7 @@ from biortho.coordinates.scaling import Scaling
 from biortho.coordinates.space import Coordinates
 from biortho.coordinates.splits import Split, holds_out_runs
 from biortho.data.layout import StateLayout
+from biortho.data.lazy import LazyMatrix, Matrix
 from biortho.fitting import plan
 from biortho.fitting.accuracy import Errors, measure_errors
 from biortho.fitting.lifting import lifted, truncation
@@ -25,6 +26,7 @@ from biortho.models.samples import Samples
 
 _EXACT = 1e-6  # A relative error that gradient steps would not improve on.
 _VISIBLE = 1e-2
+_EXAMPLES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Task:
         closed: whether the decoder is to be closed.
     """
 
-    data: np.ndarray
+    data: Matrix
     split: Split
     scaling: Scaling
     modes: Modes
@@ -71,6 +73,13 @@ class Task:
             self.parameters is not None and len(self.parameters.names) > 1
         )
         return not is_sample and is_path(self.compressed_data[self.split.seen])
+
+    def examples(self) -> Matrix:
+        """All snapshots, or in place of lazy ones a few that are rebuilt from their coordinates."""
+        if not isinstance(self.data, LazyMatrix):
+            return self.data
+        c = self.compressed_data[:: 1 + len(self.data) // _EXAMPLES]
+        return Coordinates(self.scaling, self.modes).lifted_lazily(c)
 
     def labels(self, rows: np.ndarray) -> np.ndarray | None:
         """Each row's run, if the model is chosen for new runs."""
@@ -166,7 +175,7 @@ class Task:
         """POD's centred error on the held-out snapshots, with 0, 1, 2, ... modes."""
         coordinates, rows = Coordinates(self.scaling, self.modes), self.split.held_out
         c = coordinates.compress(self.data, rows)
-        outside = coordinates.misses(self.data, c, rows)[0].sum()
+        outside = coordinates.distances(self.data, c, rows).sum()
         # Summing what is left out, from the smallest part on, does not cancel.
         missed = np.cumsum(np.r_[outside, np.square(c).sum(0)[::-1]])[::-1]
         return np.sqrt(missed / (missed[0] or 1.0))

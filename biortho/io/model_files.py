@@ -11,7 +11,7 @@ import torch
 from biortho import container
 from biortho.data.layout import StateLayout
 from biortho.errors import InputError
-from biortho.files import write_atomically
+from biortho.io.saving import save_container
 from biortho.models.autoencoder import Autoencoder, checked_widths
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
@@ -33,7 +33,7 @@ def save(model: Autoencoder, path: str | os.PathLike[str]) -> None:
     """
     # A model that format 1 can hold stays open to the releases that know no other.
     version = 1 if getattr(model, "closure", None) is None else FORMAT
-    write_atomically(path, container.pack(content_of(model), "model", version))
+    save_container(path, content_of(model), "model", version)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -6,9 +6,9 @@ import torch
 
 from biortho import container
 from biortho.errors import InputError
-from biortho.files import write_atomically
 from biortho.fitting.predictor import Predictor
 from biortho.io.model_files import check_finite, content_of, model_from, reporting_damage
+from biortho.io.saving import save_container
 from biortho.models.projae import ProjAE
 from biortho.models.radial import KernelSum
 
@@ -26,7 +26,7 @@ def save_predictor(predictor: Predictor, path: str | os.PathLike[str]) -> None:
         "ridge": predictor.ridge,
         "error_scales": list(predictor.error_scales),
     }
-    write_atomically(path, container.pack(content, KIND, FORMAT))
+    save_container(path, content, KIND, FORMAT)
 
 
 def load_predictor(path: str | os.PathLike[str]) -> Predictor:

@@ -15,8 +15,8 @@ from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.dynamics.system import System
 from biortho.errors import InputError
-from biortho.files import write_atomically
 from biortho.io.model_files import check_finite, content_of, model_from, reporting_damage
+from biortho.io.saving import save_container
 from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import Autoencoder
 from biortho.rom.arithmetic import Arithmetic, Block
@@ -70,9 +70,9 @@ def save_learned(item: ROM | GraphProjection, path: str | os.PathLike[str]) -> N
     """Write a ROM, or a learned one's projection alone. A failed write leaves an old file whole."""
     if isinstance(item, ROM):
         content = {"model": _model_content(item.fastest().model), "rom": _Writer(item).rom()}
-        write_atomically(path, container.pack(content, KIND, FORMAT))
+        save_container(path, content, KIND, FORMAT)
     else:  # Format 1 holds it, so earlier releases can read it.
-        write_atomically(path, container.pack(_model_content(item) | {"dynamics": None}, KIND, 1))
+        save_container(path, _model_content(item) | {"dynamics": None}, KIND, 1)
 
 
 def load_learned(path: str | os.PathLike[str], system: System | None = None) -> Any:

@@ -9,7 +9,7 @@ import torch
 from biortho import container
 from biortho.data.layout import StateLayout
 from biortho.errors import InputError
-from biortho.files import write_atomically
+from biortho.io.saving import save_container
 from biortho.sensing.basis import Basis
 from biortho.sensing.calibration import Calibration
 from biortho.sensing.prior import FAMILIES, Cells, Prior
@@ -34,7 +34,7 @@ def save_sensors(sensors: Sensors, path: str | os.PathLike[str]) -> None:
         "calibration": vars(calibration),
         "layout": layout.to_content(),
     }
-    write_atomically(path, container.pack(_converted(content, np.ndarray, torch.tensor), KIND, FORMAT))
+    save_container(path, _converted(content, np.ndarray, torch.tensor), KIND, FORMAT)
 
 
 def load_sensors(path: str | os.PathLike[str]) -> Sensors:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from biortho.coordinates.normalized import row_blocks
 from biortho.coordinates.scaling import ScalingChoice, choose_scaling
 from biortho.coordinates.space import Coordinates
 from biortho.data.layout import StateLayout
@@ -34,6 +35,14 @@ class Compression:
         """The rows of the states that have these coordinates."""
         rows = {own.tobytes(): row for row, own in enumerate(self.values)}
         return np.array([rows[own.tobytes()] for own in values])
+
+    def largest_swing(self, values: np.ndarray) -> float:
+        """The widest range of any entry over the states with these coordinates."""
+        basis, unit = self.coordinates.basis, self.coordinates.scaling.unit
+        ranges = (
+            np.ptp(values @ basis[own].T, axis=0) * unit[own] for own in row_blocks(len(basis), len(values))
+        )
+        return float(max(map(np.max, ranges)))
 
     @cached_property
     def outside(self) -> np.ndarray:

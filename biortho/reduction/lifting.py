@@ -9,13 +9,18 @@ from biortho.data.lazy import LazyMatrix
 from biortho.dynamics.integrate import Trajectories
 from biortho.reduction.compression import Compression
 from biortho.reduction.learned.route import LearnedReduction
+from biortho.reduction.result import Reduction
+from biortho.reduction.task import Task
 from biortho.rom.graph import GraphProjection
 from biortho.rom.learned import LearnedROM
 
 
-def lifted(result: LearnedReduction, compression: Compression) -> LearnedReduction:
-    """The same result for whole states. Its ROMs share one copy of the modes."""
-    lift = _Lift(compression)
+def in_states(result: Reduction, task: Task) -> Reduction:
+    """The task's result for whole states, if it holds coordinates. The ROMs share one copy of the modes."""
+    if task.compression is None:
+        return result
+    assert isinstance(result, LearnedReduction)
+    lift = _Lift(task.compression)
     rom = lift.rom(result.rom, result.held_out)
     return replace(
         result,
@@ -24,7 +29,7 @@ def lifted(result: LearnedReduction, compression: Compression) -> LearnedReducti
         validated=result.validated and lift.rom(result.validated, result.held_out),
         training=lift.trajectories(result.training),
         held_out=lift.trajectories(result.held_out),
-        compressed=result,
+        baseline=result.baseline and (result.baseline[0], lift.rom(result.baseline[1], result.held_out)),
     )
 
 

@@ -13,7 +13,7 @@ from biortho.errors import InputError
 from biortho.reduction.equations.route import project
 from biortho.reduction.history.route import learn_from_history
 from biortho.reduction.learned.route import learn
-from biortho.reduction.lifting import lifted
+from biortho.reduction.lifting import in_states
 from biortho.reduction.orders import least_order
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import Task, checked_task
@@ -107,7 +107,7 @@ def reduce(
         compress=system is None and history is None,
     )
     route = partial(reduce_task, system=system, dynamics=dynamics, history=history, **options)
-    result = least_order(task, route, tolerance) if is_auto else route(task)
+    result = in_states(least_order(task, route, tolerance) if is_auto else route(task), task)
     if execution is None and shows_progress(task.execution):
         print(result)
     return result
@@ -120,7 +120,10 @@ def reduce_task(
     history: int | str | None = None,
     **options: Any,
 ) -> Reduction:
-    """The steps of `reduce` after its checks. The `options` are those that go with a system."""
+    """The steps of `reduce` after its checks. The `options` are those that go with a system.
+
+    If the task holds coordinates, so does the result until `in_states` lifts it.
+    """
     scaling = scaling_of(task)
     if system is not None:
         return with_variable_errors(
@@ -130,5 +133,4 @@ def reduce_task(
         if not (isinstance(task.scaling, str) and task.scaling == "auto"):
             task = replace(task, weights=scaling.as_weights() or Weights(np.ones(len(scaling.center))))
         return learn_from_history(task, "auto" if history is None else history, dynamics)
-    result = with_variable_errors(learn(task, dynamics), task, scaling)
-    return result if task.compression is None else lifted(result, task.compression)
+    return with_variable_errors(learn(task, dynamics), task, scaling)

@@ -21,7 +21,6 @@ class Reduction:
         orders: with `latent="auto"`, the relative validation error at each order that was tried.
         by_variable: if the state stacks variables of unlike size, each one's ‖x − x̂‖ / ‖x − mean‖ for the
             forecasts x̂ of the validation data, by its name.
-        compressed: for large data, the same result for the states' coordinates in their POD modes.
     """
 
     model: Any
@@ -31,7 +30,6 @@ class Reduction:
     notes: tuple[str, ...] = ()
     orders: dict[int, float] = field(default_factory=dict, kw_only=True)
     by_variable: dict[str, float] = field(default_factory=dict, kw_only=True)
-    compressed: "Reduction | None" = field(default=None, kw_only=True)
 
     def table(self) -> Table:
         """The header and the rows of the table of candidates, as text."""

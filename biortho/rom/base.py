@@ -215,6 +215,7 @@ class ROM:
         held: bool | None = None,
         bound: float | None = None,
         substeps: int | None = None,
+        decode: bool = True,
     ) -> Forecast:
         """Encode the starts, integrate the latent dynamics, and decode.
 
@@ -230,6 +231,8 @@ class ROM:
             bound: a trajectory has blown up once an entry of its state exceeds this. By default a million
                 times the largest entry of the start, of u, or 1.
             substeps: steps of the integrator within each `dt`. By default the fewest within `max_step`.
+            decode: if false, `x` and `y` are those of the starts alone, and no state is held against `bound`.
+                The codes `z` can then be decoded a few at a time.
 
         Returns:
             K trajectories at steps + 1 times, as tensors in the model's dtype. A blow-up is marked.
@@ -247,7 +250,7 @@ class ROM:
             raise InputError(f"bound must be positive, got {bound}.")
         given = tensors(z0, self.latent_size, "z0") if x0 is None else self._states(x0, "x0")
         start, dt = self._placed(as_batch(given, "z0" if x0 is None else "x0")), self._time_step(dt)
-        self._check_cost(len(start), dt, steps, substeps)
+        self._check_cost(len(start), dt, steps, substeps, decode)
         times, parameters = time_grid(dt, steps, start), self._parameter_rows(q, len(start))
         inputs = self._signal(u, dt, steps, len(start), self.held if held is None else held)
         rom = self.fastest(inputs.size)
@@ -262,16 +265,17 @@ class ROM:
                 check_system(dynamics.system, maps.decode(first[:, None])[:, 0], present(drive[:, 0]))
             for count in _attempts(dynamics, dt, steps, substeps):
                 z = latent_paths(dynamics, first, inputs, parameters, steps, count)
-                x = maps.decode(z)
+                x = maps.decode(z if decode else z[:, :1])
                 if bound is None and math.isinf(dynamics.limit):
                     bound = BLOW_UP_FACTOR * max(
                         1.0, _largest(x[:, 0] if x0 is None else start), _largest(drive)
                     )
-                z, x = _within(bound, z, x)
+                z, x = _within(bound if decode else None, z, x)
                 if not z[:, -1, 0].isnan().any():
                     break
             labels = parameters[:, None].to(z).expand(len(z), steps + 1, -1)
-            y = dynamics.outputs(z, x, present(drive), present(labels))
+            decoded = slice(x.shape[1])
+            y = dynamics.outputs(z[:, decoded], x, present(drive[:, decoded]), present(labels[:, decoded]))
         lost = z[:, -1, 0].isnan()
         left = lost & dynamics.bounded
         if self.region is not None:
@@ -479,9 +483,11 @@ class ROM:
         _check_count(inputs.size, size, "inputs", "u")
         return inputs
 
-    def _check_cost(self, count: int, dt: float, steps: int, substeps: int | None) -> None:
+    def _check_cost(
+        self, count: int, dt: float, steps: int, substeps: int | None, decode: bool = True
+    ) -> None:
         _check_steps(steps)
-        size = 8 * count * (int(steps) + 1) * ((self.state_size or 1) + (self.latent_size or 1))
+        size = 8 * count * (int(steps) + 1) * (decode * (self.state_size or 1) + (self.latent_size or 1))
         if size > _SMALL_FORECAST and size > (limit := memory_limit(None)):
             raise InputError(
                 f"A forecast of {steps:,} steps needs {format_size(size)} of memory, and the limit is "

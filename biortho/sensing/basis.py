@@ -104,7 +104,7 @@ def resolving_basis(
         unresolved = coordinates.variances_outside(count)
     else:
         unweighted = Coordinates.given(scaling.center, scaling.unit, coordinates.basis)
-        unresolved = unweighted.misses(data, c, rows)[1] / count
+        unresolved = unweighted.misses(data, [c], rows)[0] / count
     unresolved += coordinates.variances(_novelty(c[:own]))
     # Even an exact reading keeps this much doubt, which bounds the condition of the estimator.
     rounding = 1e-6 * scaling.deviation + 4 * np.finfo(data.dtype).eps * np.abs(scaling.center)

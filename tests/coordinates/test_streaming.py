@@ -106,7 +106,9 @@ def test_streamed_coordinates_are_those_of_the_svd(kind, pulses, monkeypatch):
     few = coordinates.leading(3)
     assert_allclose(few.distances(matrix, c[:, :3] / 2), few.distances(pulses, c[:, :3] / 2), rtol=1e-8)
     if kind != "mass":
-        assert_allclose(coordinates.misses(matrix, c)[1], coordinates.misses(pulses, c)[1], 1e-6, 1e-20)
+        assert_allclose(
+            *(coordinates.misses(data, [c[rows]], rows) for data in (matrix, pulses)), 1e-6, 1e-20
+        )
 
 
 def test_a_sketch_finds_the_modes_of_a_slowly_decaying_spectrum():

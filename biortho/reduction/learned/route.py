@@ -103,7 +103,7 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
         training=tuple(own),
         held_out=tuple(unseen),
         baseline=cheap and (cheap.candidate.name, _in_units(series, training, cheap.model.verdict, task)),
-        backbones=_backbones(series, training, modal.model.verdict, task.dt) if modal and fits else (),
+        backbones=_backbones(series, training, modal.model.verdict, task) if modal and fits else (),
         horizon=series.horizon and series.horizon * task.dt,
     )
 
@@ -136,14 +136,18 @@ def _best_of(search: Search[Fitted], method: str) -> Trial[Fitted] | None:
     return min(finite, key=lambda trial: (trial.score, trial.model.verdict.score), default=None)
 
 
-def _backbones(series: Series, spans: Spans, verdict: Verdict, dt: float) -> tuple[Backbone, ...]:
+def _backbones(series: Series, spans: Spans, verdict: Verdict, task: Task) -> tuple[Backbone, ...]:
     model, found = verdict.model, []
-    field = model.field.in_units(dt / series.dt, series.units.drive_scale)
+    field = model.field.in_units(task.dt / series.dt, series.units.drive_scale)
     for mode in np.flatnonzero(np.array(model.frequencies) > 0):
         circles = normal_form.circles(series.leading[rows_of(spans)] @ model.psi, mode)
         swings = (verdict.decoder(np.pad(z, ((0, 0), (0, series.parameters)))) for z in circles)
-        amplitude = [np.ptp(y @ series.units.modes, axis=0).max() / 2 for y in swings]
-        found.append(normal_form.backbone(field, circles, mode, np.array(amplitude)))
+        changes = (y @ series.units.modes for y in swings)
+        amplitude = [
+            task.compression.largest_swing(x) if task.compression else np.ptp(x, axis=0).max()
+            for x in changes
+        ]
+        found.append(normal_form.backbone(field, circles, mode, np.array(amplitude) / 2))
     return tuple(found)
 
 

@@ -56,7 +56,7 @@ def test_lazy_trajectories_give_the_rom_of_those_in_memory(request, tmp_path):
     plain = biortho.reduce(x, 4, validation=other, **options)
     request.getfixturevalue("small_blocks")
     lazy = biortho.reduce(da.from_array(x, (50, 200)), 4, validation=da.from_array(other), **options)
-    assert lazy.compressed is not None
+    assert plain.held_out and not lazy.held_out
     assert lazy.chosen.validation_error == pytest.approx(plain.chosen.validation_error, rel=0.01)
     assert lazy.by_variable == pytest.approx(plain.by_variable, rel=0.01)
     biortho.save(lazy.rom, tmp_path / "rom.safetensors")
