@@ -4,6 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+from biortho.cli.cluster import add_scheduler_argument
 from biortho.cli.fit_options import add_method_argument, add_model_arguments, model_options
 from biortho.cli.reader_options import add_reader_arguments, read_from_arguments
 from biortho.cli.study_options import (
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="under torchrun, share every batch among the processes instead of the networks",
     )
+    add_scheduler_argument(training)
     add_study_arguments(parser)
     add_reader_arguments(parser)
 
@@ -52,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
     from biortho.experiments import fit_report
     from biortho.fitting.members import MEMBERS, EnsembleSettings, default_optimizer
     from biortho.fitting.pipeline import fit_task, prepare, resumed
+    from biortho.search.budget import shows_progress
 
     settle_optimizer(args, default_optimizer(args.rate))
     with open_study(args) as study:
@@ -64,10 +67,16 @@ def run(args: argparse.Namespace) -> None:
             batch_size=args.batch_size,
             seed=args.seed,
         )
-        snapshots = read_from_arguments(args)
+        snapshots = read_from_arguments(args, lazy=not args.no_compress)
         for note in snapshots.notes:
             study.say(note)
-        prepared = partial(prepare, snapshots, **model_options(args), compress=not args.no_compress)
+        prepared = partial(
+            prepare,
+            snapshots,
+            **model_options(args),
+            compress=not args.no_compress,
+            progress=shows_progress(study.execution),
+        )
         task, _ = resumed(prepared, [ensemble], study.execution)
         for note in fit_report.describe(task):
             study.say(note)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, literal, new_figure
 from biortho.fitting import FitResult
 from biortho.fitting.blockwise import encode
+from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
 
 _OURS, _POD = COLORS[:2]
@@ -63,9 +64,9 @@ def worst_snapshot(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str
     return _curves(snapshots, *fields.reshape(2, -1)), caption
 
 
-def codes(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str]:
-    stride = -(-len(snapshots.values) // _MOST_CODES)
-    z, _ = encode(result.model, snapshots.values[::stride])
+def codes(snapshots: Snapshots, task: Task, result: FitResult) -> tuple[Figure, str]:
+    states, stride = task.examples(_MOST_CODES)
+    z, _ = encode(result.model, states)
     clock, clock_name = _clock(snapshots)
     figure, axes = new_figure(1, min(2, z.shape[1]), squeeze=False)
     for index, entry in enumerate(z.T[: len(COLORS)], 1):

@@ -88,7 +88,7 @@ def report(name: str, snapshots: Snapshots, task: Task, result: FitResult) -> Re
     page.figure(*fit_figures.accuracy(snapshots, result))
     page.figure(*fit_figures.worst_snapshot(snapshots, result))
     page.heading("Codes")
-    page.figure(*fit_figures.codes(snapshots, result))
+    page.figure(*fit_figures.codes(snapshots, task, result))
     if result.runs:
         page.heading("Training")
         page.figure(*fit_figures.learning_curves(result, task.pod_validation_loss()))

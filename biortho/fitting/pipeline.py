@@ -282,7 +282,7 @@ def fit_task(
         errors=errors,
         pod_errors=pod_errors,
         pod_curve=task.held_out_pod_curve(),
-        round_trip_error=round_trip_error(model, task.examples()),
+        round_trip_error=round_trip_error(model, task.examples()[0]),
         split=task.split,
         scaling=task.scaling,
         runs=candidates.runs,

@@ -1,5 +1,6 @@
 """Snapshots made ready for training: checked, split, scaled and compressed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,7 @@ from biortho.models.samples import Samples
 
 _EXACT = 1e-6  # A relative error that gradient steps would not improve on.
 _VISIBLE = 1e-2
-_EXAMPLES = 32
+_REBUILT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +75,13 @@ class Task:
         )
         return not is_sample and is_path(self.compressed_data[self.split.seen])
 
-    def examples(self) -> Matrix:
-        """All snapshots, or in place of lazy ones a few that are rebuilt from their coordinates."""
+    def examples(self, most: float = math.inf) -> tuple[Matrix, int]:
+        """Snapshots at an even stride, and the stride. Lazy ones are few, and rebuilt from coordinates."""
         if not isinstance(self.data, LazyMatrix):
-            return self.data
-        c = self.compressed_data[:: 1 + len(self.data) // _EXAMPLES]
-        return Coordinates(self.scaling, self.modes).lifted_lazily(c)
+            stride = max(1, math.ceil(len(self.data) / most))
+            return self.data[::stride], stride
+        stride = math.ceil(len(self.data) / min(most, _REBUILT))
+        return Coordinates(self.scaling, self.modes).lifted_lazily(self.compressed_data[::stride]), stride
 
     def labels(self, rows: np.ndarray) -> np.ndarray | None:
         """Each row's run, if the model is chosen for new runs."""
