@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from biortho.coordinates.normalized import row_blocks
 from biortho.coordinates.repeats import originals
 from biortho.coordinates.scaling import ScalingChoice, choose_scaling
-from biortho.coordinates.splits import folds
+from biortho.coordinates.splits import folds, holds_out_runs
 from biortho.data.layout import StateLayout
 from biortho.data.lazy import LazyMatrix, Matrix, with_progress
 from biortho.data.objects import as_array, as_snapshots
@@ -19,11 +20,16 @@ from biortho.data.snapshots import Snapshots
 from biortho.data.weights import checked_weights
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError, check_count
+from biortho.fitting.runs import lengths_from_jumps
 from biortho.models.autoencoder import Autoencoder
+from biortho.search import search
+from biortho.search.budget import Budget
+from biortho.search.candidates import Candidate
+from biortho.search.search import Entry, Search
 from biortho.sensing.basis import MOST_MODES, Basis, Rebuilt, resolving_basis, volumes_of
 from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
 from biortho.sensing.charts import Chart, decoded, decoder_in, encoded
-from biortho.sensing.prior import FAMILIES, fitted_prior
+from biortho.sensing.prior import FAMILIES, Prior, fitted_prior
 from biortho.sensing.probes import Probes, checked_probes, per_entry
 from biortho.sensing.ranking import Ranking
 from biortho.sensing.sensors import Sensors
@@ -31,6 +37,8 @@ from biortho.sensing.sensors import Sensors
 _LEAST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 3000
 _FOLDS, _FEW, _CASES = 5, 50, 400
 _PILOT_PROBES = 8
+# The pilot probes cannot use all of a finer prior, so the closed decoder wins unless it is clearly worse.
+_MARGIN = -0.05
 # Up to this count the error is measured for each further probe, and beyond it at ever longer steps.
 _EVERY_COUNT = 16
 # Modes of so many numbers outgrow the processor's cache in double precision.
@@ -52,6 +60,8 @@ def place_sensors(
     validation: Any = None,
     q: Any = None,
     seed: int = 0,
+    effort: str = "full",
+    time_limit: float | None = None,
 ) -> Sensors:
     """Choose the state entries worth measuring, and build the estimator of the state from noisy readings.
 
@@ -71,6 +81,9 @@ def place_sensors(
             trajectories here, if such are what the sensors will meet.
         q: for a model with parameters, those of each snapshot, (samples, parameter_size).
         seed: that of the simulated noise and the trial states.
+        effort: "full" tries the model's closed decoder, beside interpolation between the snapshots, and
+            keeps the better. "quick" only interpolates.
+        time_limit: the seconds after which, as on Ctrl-C, no further candidate is tried. A warning says so.
 
     Returns:
         The `Sensors`, with their ranked `rows` and their `estimate`.
@@ -78,13 +91,23 @@ def place_sensors(
     Raises:
         InputError: if the snapshots do not suit the model, or the constraints cannot all be met.
     """
-    model = _checked_model(model)
+    budget, model = Budget(effort, time_limit), _checked_model(model)
     check_count("count", count)
     probes = checked_probes(model.widths[0], fixed, forbidden, cost, groups)
     probes.check_count(count)
     planner = Planner(
-        model, snapshots, noise, weights=weights, scaling=scaling, validation=validation, q=q, seed=seed
+        model,
+        snapshots,
+        noise,
+        weights=weights,
+        scaling=scaling,
+        validation=validation,
+        q=q,
+        seed=seed,
+        budget=budget,
     )
+    for note in budget.notes:
+        warnings.warn(note, stacklevel=2)
     return planner.sensors(planner.ranked(probes, count))
 
 
@@ -102,6 +125,7 @@ class Planner:
         validation: Any = None,
         q: Any = None,
         seed: int = 0,
+        budget: Budget | None = None,
     ) -> None:
         check_count("seed", seed, least=0)
         self.noise, self._seed = per_entry("noise", noise, model.widths[0]), seed
@@ -125,30 +149,39 @@ class Planner:
         )
         space = self.basis.coordinates
         decode = decoder_in(model, self.basis.center, space.dual / self.basis.unit[:, None])
-        chart = Chart(coordinates, codes, coordinates - decode(codes), decode)
-        if not np.isfinite(chart.residuals).all():
+        chart = Chart(coordinates, codes, decode)
+        if not chart.residuals.isfinite().all():
             raise InputError("the model turns these snapshots into NaN or infinity")
+        parts = _parts(len(chart), lengths)
+        labels = np.repeat(np.arange(len(lengths)), lengths) if holds_out_runs(parts[0], lengths) else None
 
-        random = np.random.default_rng(seed)
-        self.prior = fitted_prior(chart, random)
-        if others is None:
-            self._held_out = self._tested_on(data, kept, coordinates, _folds(chart, lengths, random))
-        else:
-            rows = np.arange(len(others))
-            fold = Fold(self.prior, cases_among(rows, _CASES))
-            self._held_out = self._tested_on(others, rows, space.compress(others), [fold])
+        def tried(name: str, chart: Chart) -> search.Trial[tuple[Prior, HeldOut]]:
+            random = np.random.default_rng(seed)
+            prior = fitted_prior(chart, random)
+            if others is None:
+                held_out = self._tested_on(data, kept, coordinates, _folds(chart, parts, random))
+            else:
+                rows = np.arange(len(others))
+                fold = Fold(prior, cases_among(rows, _CASES))
+                held_out = self._tested_on(others, rows, space.compress(others), [fold])
+            any_probe = checked_probes(model.widths[0])
+            error = self._pilot(prior, held_out, any_probe)[1].relative_error()
+            return search.Trial(Candidate(name, validation_error=error), (prior, held_out), error)
+
+        between, closed = "interpolation between snapshots", "closed decoder"
+        self.search: Search[tuple[Prior, HeldOut]] = Search(budget or Budget(), _MARGIN)
+        self.search.run(
+            [
+                Entry(between, 2.0, lambda: tried(between, chart)),
+                Entry(closed, 4.0, lambda: tried(closed, chart.closed(labels))),
+            ]
+        )
+        self.prior, self._held_out = self.search.best().model
 
     def ranked(self, probes: Probes, count: int) -> list[np.ndarray]:
         """The rows of the best `count` probes, in order."""
-        scatter = np.sqrt(self.basis.noise_variances(self.noise, slice(None)))
-        ranking = Ranking(np.divide(self.basis.modes, scatter[:, None], order="C"), probes, self._seed)
-        # The families' weights need readings, so a quick linear choice of probes comes first.
-        whole = self.prior.covariances(np.array([self.prior.cells_of(FAMILIES.index("all")).start]))[0]
-        available = len(probes.fixed) + len(probes.free)
-        start = ranking.for_gaussian(whole, min(_PILOT_PROBES, available))
-        pilot = np.concatenate(probes.rows(start))
-        weights = Trial(self._held_out, pilot, self.noise[pilot]).weights
-        return probes.rows(ranking.for_mixture(self.prior, weights, count, start))
+        start, trial = self._pilot(self.prior, self._held_out, probes)
+        return probes.rows(self._ranking(probes).for_mixture(self.prior, trial.weights, count, start))
 
     def sensors(self, probes: Sequence[np.ndarray]) -> Sensors:
         """The calibrated estimator for any probes, with the errors of the first 1, 2, ... of them."""
@@ -159,7 +192,11 @@ class Planner:
             logs.append(np.log(trial.relative_error()))
         errors = np.exp(np.interp(np.arange(1, len(probes) + 1), counts, logs))
         basis = self.basis.in_single_precision() if self.basis.modes.size > _LARGE_BASIS else self.basis
-        return Sensors(probes, self.noise[rows], errors, basis, self.prior, trial.calibration(), self.layout)
+        sensors = Sensors(
+            probes, self.noise[rows], errors, basis, self.prior, trial.calibration(), self.layout
+        )
+        sensors.candidates = self.search.candidates
+        return sensors
 
     def estimator(self, rows: np.ndarray, noise: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From readings of `rows` to states, without the work of calibrating. `noise` is that of the rows."""
@@ -171,6 +208,18 @@ class Planner:
         """The sum over `states` (samples, n), in the norm that errors are taken in."""
         blocks = (states[rows] / self.scaling.unit for rows in row_blocks(*states.shape))
         return float(sum(self.scaling.squares(block).sum() for block in blocks))
+
+    def _ranking(self, probes: Probes) -> Ranking:
+        scatter = np.sqrt(self.basis.noise_variances(self.noise, slice(None)))
+        return Ranking(np.divide(self.basis.modes, scatter[:, None], order="C"), probes, self._seed)
+
+    def _pilot(self, prior: Prior, held_out: HeldOut, probes: Probes) -> tuple[list[int], Trial]:
+        """A quick linear choice of probes, and their trial. Only readings can weigh or judge a prior."""
+        whole = prior.covariances(np.array([prior.cells_of(FAMILIES.index("all")).start]))[0]
+        available = len(probes.fixed) + len(probes.free)
+        start = self._ranking(probes).for_gaussian(whole, min(_PILOT_PROBES, available))
+        rows = np.concatenate(probes.rows(start))
+        return start, Trial(held_out, rows, self.noise[rows])
 
     def _compressed(
         self, model: Autoencoder, data: Matrix, rows: np.ndarray, kept: np.ndarray, q: np.ndarray | None
@@ -233,7 +282,10 @@ def _worth_keeping(snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray, list[i
     if len(distinct) < _LEAST_SNAPSHOTS:
         distinct = np.arange(len(snapshots.values))
     kept = distinct[_spread_over(len(distinct), min(len(distinct), _MOST_SNAPSHOTS))]
-    ends = np.searchsorted(kept, np.cumsum([0, *snapshots.trajectory_lengths]))
+    lengths = snapshots.trajectory_lengths
+    if len(lengths) == 1 and snapshots.times is None and isinstance(snapshots.values, np.ndarray):
+        lengths = lengths_from_jumps(snapshots.values)
+    ends = np.searchsorted(kept, np.cumsum([0, *lengths]))
     return distinct, kept, np.diff(ends).tolist()
 
 
@@ -255,11 +307,14 @@ def _between(model: Autoencoder, codes: np.ndarray) -> np.ndarray:
     return states[np.isfinite(states).all(1)]
 
 
-def _folds(chart: Chart, lengths: list[int], random: np.random.Generator) -> list[Fold]:
-    """Each leaves out a fifth of the runs or of the snapshots, or one of a few."""
+def _parts(count: int, lengths: list[int]) -> list[np.ndarray]:
+    """The rows that each fold leaves out: a fifth of the runs or of the snapshots, or one of a few."""
+    parts = folds(count, max(_FOLDS, min(count, _FOLDS * _FEW // count)), lengths)
+    return parts[: math.ceil(_CASES / len(parts[0]))]
+
+
+def _folds(chart: Chart, parts: list[np.ndarray], random: np.random.Generator) -> list[Fold]:
     rows = np.arange(len(chart))
-    parts = folds(len(rows), max(_FOLDS, min(len(rows), _FOLDS * _FEW // len(rows))), lengths)
-    parts = parts[: math.ceil(_CASES / len(parts[0]))]
     return [
         Fold(fitted_prior(chart[np.setdiff1d(rows, part)], random), cases_among(part, _CASES // len(parts)))
         for part in parts

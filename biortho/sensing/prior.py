@@ -141,9 +141,11 @@ def _blend(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.n
 
 
 def _on_manifold(chart: Chart, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Decoded blends of codes. With the blended residuals they pass through the snapshots themselves."""
+    """Decoded blends of codes, or without a decoder blends of the snapshots."""
     flat = _blend(chart.coordinates, corners, weights)
-    curved = chart.decode(_blend(chart.codes, corners, weights)) + _blend(chart.residuals, corners, weights)
+    if chart.kernel is None:
+        return flat
+    curved = chart.decode(_blend(chart.codes, corners, weights))
     # Where the codes of close states lie far apart, the decoder wanders off between them.
     extent = (np.abs(weights) * np.square(chart.coordinates[corners] - flat[:, None]).sum(2)).sum(1)
     return np.where((np.square(curved - flat).sum(1) <= extent)[:, None], curved, flat)

@@ -14,6 +14,7 @@ from biortho.data.layout import StateLayout
 from biortho.data.matching import find_names
 from biortho.data.objects import as_array, is_instance
 from biortho.errors import InputError
+from biortho.search.candidates import Candidate
 from biortho.sensing.basis import Basis
 from biortho.sensing.calibration import FALSE_ALARMS, Calibration
 from biortho.sensing.posterior import Posterior
@@ -33,6 +34,7 @@ class Sensors:
         errors: the relative error to expect from the first 1, 2, ... probes, by cross-validation.
         noise: the standard deviation of each row's reading, (m,).
         layout: the state's names, shape and coordinates, as far as the snapshots gave them.
+        candidates: the priors that `place_sensors` tried, with their errors. A file does not keep them.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Sensors:
     ) -> None:
         self.probes, self.rows = list(probes), np.concatenate(probes)
         self.noise, self.errors = noise, errors
+        self.candidates: list[Candidate] = []
         self.layout = layout or StateLayout(basis.center.shape)
         self._basis, self._prior, self._calibration = basis, prior, calibration
         scatter = np.sqrt(basis.noise_variances(noise, self.rows))
