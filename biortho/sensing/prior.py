@@ -16,6 +16,10 @@ _POINTS_PER_SNAPSHOT, _MOST_POINTS = 24, 4096
 # Cells are wider than their points, so that their sum has no ripples.
 _OVERLAP = 2.0
 _BEYOND = 3.0
+# A new run often lies just outside the known ones, where a closed decoder still holds.
+_STRETCH = 2.0
+# Cells that fill three or more dimensions need so many times the points to follow the decoder's bends.
+_FINER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +99,7 @@ def fitted_prior(chart: Chart, random: np.random.Generator) -> Prior:
     neighbours = np.argsort(apart, 1)[:, : max(count - 1, 1)]
     anchors = np.arange(min(_POINTS_PER_SNAPSHOT * count, max(_MOST_POINTS, 2 * count))) % count
     segments = _segments(anchors, neighbours, distances, random)
-    patches = _patches(np.tile(anchors, 2)[:_MOST_POINTS], neighbours, chart.codes.shape[1], random)
+    patches = _patches(chart, np.tile(anchors, 2)[:_MOST_POINTS], neighbours, random)
     families = [
         _covering(_on_manifold(chart, *segments), 16, 8, _OVERLAP),
         _covering(_blend(snapshots, *segments), 16, 8, _OVERLAP),
@@ -127,12 +131,16 @@ def _segments(
 
 
 def _patches(
-    anchors: np.ndarray, neighbours: np.ndarray, latent: int, random: np.random.Generator
+    chart: Chart, anchors: np.ndarray, neighbours: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Corners and weights of points in simplices of all sizes, which bridge the gaps between trajectories."""
+    latent, is_closed = chart.codes.shape[1], chart.kernel is not None
+    anchors = np.tile(anchors, _FINER if is_closed and latent > 2 else 1)
     reach = min(max(len(neighbours) / 8, 4), neighbours.shape[1])
     ranks = (reach ** random.random((len(anchors), latent))).astype(int) - 1
     weights = random.dirichlet(np.ones(latent + 1), len(anchors))
+    if is_closed:
+        weights += (_STRETCH - 1) * (weights - 1 / (latent + 1))
     return np.c_[anchors, neighbours[anchors[:, None], ranks]], weights
 
 
