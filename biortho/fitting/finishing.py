@@ -100,10 +100,11 @@ def model_in_units(candidates: Candidates, stage: Stage) -> ProjAE:
     return task.lift(model) if stage.fitted.kernel is None else _lifted(candidates, stage, model)
 
 
-def errors(candidates: Candidates, stage: Stage, model: ProjAE) -> list[Errors]:
-    """Those of the stage's `model` in the data's units, and POD's. Lazy data is not read for them."""
+def errors(candidates: Candidates, stage: Stage, model: ProjAE | None) -> list[Errors]:
+    """Those of the stage's `model` in the data's units, and POD's. Lazy data needs no `model`."""
     task, own = candidates.task, stage.fitted.model
     if not isinstance(task.data, LazyMatrix):
+        assert model is not None
         return [task.errors(model), task.errors(task.pod())]
     space, c = Coordinates(task.scaling, task.modes), task.compressed_data
     projected = pod = c[:, : task.widths[-1]]
@@ -154,6 +155,6 @@ def _examples(candidates: Candidates, coordinates: Coordinates, rows: np.ndarray
 
 def _lifted(candidates: Candidates, stage: Stage, model: ProjAE) -> ProjAE:
     task = candidates.task
-    model = lifted(model, stage.coordinates.basis[:, : model.widths[0]], task.scaling).to(task.dtype)
+    model = lifted(model, stage.coordinates.basis[:, : model.widths[0]], task.scaling, task.dtype)
     model.layout = task.layout
     return model

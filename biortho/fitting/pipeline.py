@@ -267,16 +267,19 @@ def fit_task(
 
     # 6. Measure the winner, once it has seen the validation snapshots too, as POD has.
     stage = finishing.refitted(candidates, stage, task.split.seen)
-    model = tested = finishing.model_in_units(candidates, stage)
+    # Two models of large states may not fit in memory.
+    tested = None if isinstance(task.data, LazyMatrix) else finishing.model_in_units(candidates, stage)
     errors, pod_errors = finishing.errors(candidates, stage, tested)
     misses, scales = (
         (None, None) if stage.predictor is None else finishing.prediction_errors(candidates, stage)
     )
 
     # 7. Fit it to all snapshots.
+    before = stage
     if not task.split_stated:
-        before, stage = stage, finishing.refitted(candidates, stage, np.arange(len(task.data)))
-        model = model if stage.fitted is before.fitted else finishing.model_in_units(candidates, stage)
+        stage = finishing.refitted(candidates, stage, np.arange(len(task.data)))
+    is_tested = stage.fitted is before.fitted
+    model = tested if is_tested and tested is not None else finishing.model_in_units(candidates, stage)
     return FitResult(
         model=model,
         errors=errors,
@@ -287,7 +290,7 @@ def fit_task(
         scaling=task.scaling,
         runs=candidates.runs,
         chosen=best.model.run,
-        tested_model=tested,
+        tested_model=model if is_tested else tested,
         novelty=task.novelty(),
         candidates=candidates.search.candidates,
         winner=best.candidate,

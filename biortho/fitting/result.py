@@ -27,7 +27,7 @@ class FitResult:
         runs: every candidate's training, in the coordinates it trained in. Empty where POD is exact.
         chosen: the index of the run behind `model`, or None if `model` is POD.
         tested_model: the model before it was fitted to the held-out snapshots too. It is `model` itself for
-            POD, for a plain network, and for a `split` of the user's.
+            POD, for a plain network, and for a `split` of the user's. Otherwise large data has none.
         novelty: what the held-out snapshots stand for, such as "new runs" or "new times".
         candidates, winner: the models that were tried, and the chosen one. Their errors are centred.
         notes: whether the search was cut short.

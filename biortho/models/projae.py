@@ -127,7 +127,7 @@ class ProjAE(Autoencoder):
         if self.null_space is not None:
             modes[0] = self.null_space.project(modes[0].mT).mT
         pairs = (layer.pair() for layer in biorthogonal_layers(self))
-        return [own - own @ psi @ phi.mT for own, (phi, psi) in zip(modes, pairs, strict=True)]
+        return [torch.addmm(own, -(own @ psi), phi.mT) for own, (phi, psi) in zip(modes, pairs, strict=True)]
 
     def opened(self) -> "ProjAE":
         """A copy without the decoder's kernel term: the plain network, with the same encoder."""
