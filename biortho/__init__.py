@@ -8,16 +8,29 @@ from biortho.errors import InputError
 
 if TYPE_CHECKING:
     from biortho.fitting import fit
+    from biortho.io.export import export
     from biortho.io.snapshots import read_snapshots
     from biortho.io.stored import load, save
     from biortho.reduction import reduce
-    from biortho.sensing import place_sensors, sparsify
+    from biortho.sensing import place_sensors, sparsify, track
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "fit", "load", "place_sensors", "read_snapshots", "reduce", "save", "sparsify"]
+__all__ = [
+    "InputError",
+    "export",
+    "fit",
+    "load",
+    "place_sensors",
+    "read_snapshots",
+    "reduce",
+    "save",
+    "sparsify",
+    "track",
+]
 
 # Loaded on first use, so that `biortho --help` does not wait for torch.
 _HOMES = {
+    "export": "biortho.io.export",
     "fit": "biortho.fitting",
     "load": "biortho.io.stored",
     "place_sensors": "biortho.sensing",
@@ -25,6 +38,7 @@ _HOMES = {
     "reduce": "biortho.reduction",
     "save": "biortho.io.stored",
     "sparsify": "biortho.sensing",
+    "track": "biortho.sensing",
 }
 _moved.install()
 

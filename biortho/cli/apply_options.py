@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from biortho.data.layout import StateLayout
     from biortho.data.snapshots import Snapshots
+    from biortho.rom import ROM
 
 
 def add_apply_arguments(
@@ -62,6 +63,17 @@ def output_file(args: argparse.Namespace, ending: str, plain_rows: bool = True, 
         if not args.overwrite:
             raise InputError(f"{target} already exists. Use --overwrite to replace it, or another --out.")
     return target
+
+
+def load_rom(path: Path) -> "ROM":
+    import biortho
+    from biortho.rom import ROM
+
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a ROM's file, such as {path / 'rom.safetensors'}.")
+    if not isinstance(rom := biortho.load(path), ROM):
+        raise InputError(f"{path} holds no dynamics. `biortho reduce FILE` writes them to rom.safetensors.")
+    return rom
 
 
 def read_rows(args: argparse.Namespace, size: int, kind: str) -> "np.ndarray":

@@ -2,12 +2,14 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from biortho.cli.apply_options import add_apply_arguments, output_file, say, warn
+from biortho.cli.estimate_by_rom import OPTIONS, add_tracking_arguments, tracked
 from biortho.cli.reader_options import read_from_arguments
 from biortho.errors import InputError
 
-HELP = "turn a file of sensor readings into states, with saved sensors"
+HELP = "turn a file of sensor readings into states, with saved sensors or by tracking with a saved ROM"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser, "the readings, with a column for each sensor and gaps where one failed", "estimated"
     )
     parser.add_argument("--std", type=Path, metavar="PATH", help="also write each entry's standard deviation")
+    add_tracking_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -24,21 +27,18 @@ def run(args: argparse.Namespace) -> None:
 
     import numpy as np
 
-    from biortho.io.readings import readings_of, spellings, states_like
-    from biortho.io.sensor_files import load_sensors
+    from biortho import container
+    from biortho.io import rom_files
+    from biortho.io.readings import states_like
     from biortho.io.writing import write_states
     from biortho.sensing.probes import listed
 
-    sensors = load_sensors(args.model)
-    names = [name for spelling in spellings(sensors) for name in spelling]  # These may look like readings.
-    table = read_from_arguments(args, state_size=len(sensors.rows), keep_gaps=True, keep_columns=names)
-    readings, notes = readings_of(sensors, table, args.by_position)
-    for note in (*table.notes, *notes):
-        say(args, note)
-    *arrays, flags = sensors.estimate(readings, return_std=args.std is not None, return_flags=True)
+    estimate = tracked if container.kind_of(args.model) == rom_files.KIND else _one_by_one
+    sensors, table, readings, (*arrays, flags) = estimate(args)
     like = states_like(sensors, table, arrays[0])
     for path, array in zip((target, args.std), arrays, strict=False):
-        write_states(path, array, like, table.times, table.trajectory_lengths)
+        if path is not None:
+            write_states(path, array, like, table.times, table.trajectory_lengths)
 
     if failed := int(np.isnan(readings).sum()):
         say(
@@ -52,6 +52,23 @@ def run(args: argparse.Namespace) -> None:
             f"estimates may be far off. Counted from 1, they are: {listed(np.flatnonzero(flags) + 1)}.",
         )
     say(args, f"Wrote {len(flags):,} states to {target}")
+
+
+def _one_by_one(args: argparse.Namespace) -> tuple[Any, ...]:
+    """As `tracked`, from each set of readings alone."""
+    from biortho.io.readings import readings_of, spellings
+    from biortho.io.sensor_files import load_sensors
+
+    sensors = load_sensors(args.model)
+    if given := [name for name in OPTIONS if getattr(args, name)]:
+        raise InputError(f"--{given[0]} is for tracking with a ROM, but {args.model} holds sensors.")
+    names = [name for spelling in spellings(sensors) for name in spelling]  # These may look like readings.
+    table = read_from_arguments(args, state_size=len(sensors.rows), keep_gaps=True, keep_columns=names)
+    readings, notes = readings_of(sensors, table, args.by_position)
+    for note in (*table.notes, *notes):
+        say(args, note)
+    found = sensors.estimate(readings, return_std=args.std is not None, return_flags=True)
+    return sensors, table, readings, found
 
 
 def _check_second_output(args: argparse.Namespace, first: Path) -> None:

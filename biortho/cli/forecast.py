@@ -2,10 +2,9 @@
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from biortho.cli.apply_options import add_apply_arguments, output_file, read_for_model, say, warn
+from biortho.cli.apply_options import add_apply_arguments, load_rom, output_file, read_for_model, say, warn
 from biortho.cli.forecast_drives import Drives, add_drive_arguments, names_in_file
 from biortho.cli.study_options import positive_integer, positive_number
 from biortho.errors import InputError, about
@@ -48,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     from biortho.data.alignment import Timeline
     from biortho.io.writing import suffix_like, write_states
 
-    rom = _load(args.model)
+    rom = load_rom(args.model)
     size, layout = (
         (rom.history.outputs, rom.history.layout) if rom.history else (rom.state_size, rom.model.layout)
     )
@@ -71,17 +70,6 @@ def run(args: argparse.Namespace) -> None:
     write_states(target, states, like, timeline.stamps(), lengths)
     each = f" for each of {len(lengths)} trajectories" * (len(lengths) > 1)
     say(args, f"Wrote the start and {args.steps} steps of {rom.clock.span_label(dt)}{each} to {target}")
-
-
-def _load(path: Path) -> "ROM":
-    import biortho
-    from biortho.rom import ROM
-
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a ROM's file, such as {path / 'rom.safetensors'}.")
-    if not isinstance(rom := biortho.load(path), ROM):
-        raise InputError(f"{path} holds no dynamics. `biortho reduce FILE` writes them to rom.safetensors.")
-    return rom
 
 
 def _check_size(args: argparse.Namespace, rom: "ROM", count: int, itemsize: int) -> None:

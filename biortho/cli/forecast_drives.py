@@ -150,7 +150,7 @@ class Drives:
         import numpy as np
 
         text, size = getattr(self._args, kind), self._sizes[kind]
-        if (numbers := _numbers(text)) is None:
+        if (numbers := numbers_in(text)) is None:
             return None
         if len(numbers) != size or not np.isfinite(numbers).all():
             raise InputError(f"--{kind} must be {size} number{'s' * (size > 1)}; got {text!r}.")
@@ -178,7 +178,7 @@ class Drives:
         raise InputError(f"the ROM has {described}. Give values with --{kind}.{cause}")
 
 
-def _numbers(text: str | None) -> list[float] | None:
+def numbers_in(text: str | None) -> list[float] | None:
     with suppress(ValueError):
         return [float(part) for part in names_in(text)] or None
     return None
@@ -188,4 +188,4 @@ def _names(text: str | None) -> list[str]:
     """The names in an option, unless it gives numbers or a file."""
     from biortho.io.weight_files import file_and_name
 
-    return [] if not text or _numbers(text) or file_and_name(text)[0].is_file() else names_in(text)
+    return [] if not text or numbers_in(text) or file_and_name(text)[0].is_file() else names_in(text)

@@ -58,8 +58,8 @@ def placing_from_arguments(args: argparse.Namespace, snapshots: "Snapshots") -> 
         )
     return Placing(
         noise=None if noise is None else per_entry("--noise", noise, layout.size),
-        fixed=args.fixed and _rows("--fixed", args.fixed, layout),
-        forbidden=args.forbidden and _rows("--forbidden", args.forbidden, layout),
+        fixed=args.fixed and named_rows("--fixed", args.fixed, layout),
+        forbidden=args.forbidden and named_rows("--forbidden", args.forbidden, layout),
         cost=args.cost and per_entry("--cost", _from_file("--cost", args.cost, layout), layout.size),
         groups=args.groups and np.arange(layout.size).reshape(args.groups, -1).T,
     )
@@ -78,7 +78,7 @@ def _noise(text: str) -> float | str:
     return text if text.endswith("%") else value
 
 
-def _rows(option: str, text: str, layout: "StateLayout") -> "np.ndarray":
+def named_rows(option: str, text: str, layout: "StateLayout") -> "np.ndarray":
     import numpy as np
 
     from biortho.data.matching import find_names

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from biortho.data.clock import Clock
 from biortho.data.layout import StateLayout
 from biortho.data.matching import find_names
 from biortho.data.objects import as_snapshots, is_instance
+from biortho.data.timing import even_step
 from biortho.data.wording import listed, quoted
 from biortho.errors import InputError
 
@@ -141,6 +143,32 @@ def by_name(values: Any, names: Sequence[str], what: str) -> Any:
         return np.stack(np.broadcast_arrays(*(np.asarray(item, np.float64) for item in found)), -1)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{what} must hold numbers, and equally many under each name.") from None
+
+
+def indexed_step(values: Any, clock: Clock) -> float | None:
+    """The step on `clock` of a pandas or xarray object's times, if it has any.
+
+    Raises:
+        InputError: if they are uneven.
+    """
+    if not is_labelled(values):
+        return None
+    index = (
+        getattr(values, "indexes", {}).get("time")
+        if hasattr(values, "dims")
+        else getattr(values, "index", None)
+    )
+    if (
+        index is None
+        or len(index) < 2
+        or not (index.dtype.kind in "Mm" or (index.dtype.kind == "f" and index.name))
+    ):
+        return None
+    if index.dtype.kind == "f":
+        return clock.duration(*even_step([index.to_numpy()], Clock.in_heading(str(index.name))))
+    own = Clock.since(index[0].to_pydatetime()) if index.dtype.kind == "M" else Clock("seconds")
+    seconds = (index - index[0]).total_seconds().to_numpy()
+    return clock.duration(*even_step([seconds], own)) if clock.unit else None
 
 
 def _columns(values: Any) -> dict[str, Any]:

@@ -94,11 +94,16 @@ class Arithmetic:
                 values.append((BINARY | UNARY)[block.operation](*operands))
         return read(self.outputs)
 
+    def at(self, arguments: np.ndarray) -> np.ndarray:
+        """The outputs (K, outputs), compiled, at arguments (K, arguments)."""
+        return self.iterate(np.ascontiguousarray(arguments), np.zeros((1, 1, 0)), np.zeros((1, 0)))[:, 0]
+
     def iterate(self, z: np.ndarray, u: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """The outputs (K, S, outputs), compiled, at the arguments z (K, r), u[:, s] and `fixed` (K, p).
 
-        After the first of the S steps, the last outputs stand for z. The caller answers for the sizes.
+        After the first of the S steps, the last outputs stand for z.
         """
+        assert z.shape[1] + u.shape[2] + fixed.shape[1] == self.arguments  # The kernel does not check.
         result = np.empty((len(z), u.shape[1], len(self.outputs)))
         kernel, program = self._compiled
         kernel(program, z, u, fixed, result)

@@ -12,14 +12,17 @@ from torch import Tensor
 
 from biortho.data.clock import Clock
 from biortho.data.memory import format_size, memory_limit
+from biortho.data.timing import contradicts
 from biortho.dynamics.integrate import Signal, Trajectories, as_batch, as_real, time_grid
 from biortho.dynamics.system import check_system
 from biortho.errors import InputError
+from biortho.rom import analysis
 from biortho.rom.arguments import (
     as_records,
     as_rows,
     asks_gradient,
     by_name,
+    indexed_step,
     like,
     states_by_name,
     tensors,
@@ -123,6 +126,11 @@ class ROM:
         return getattr(self.model, "parameter_size", None) if own is None else own
 
     @property
+    def observes_state(self) -> bool:
+        """Whether the outputs y are the states."""
+        return self.dynamics.observes_state
+
+    @property
     def max_step(self) -> float:
         """The longest step of the integrator. A longer `dt` is cut into several."""
         return self.dynamics.max_step
@@ -187,7 +195,7 @@ class ROM:
             batch, (codes, inputs, parameters) = self._rows(z, u, q, vectors)
             dynamics = self.fastest(inputs.shape[1]).dynamics
             substeps = substeps_for(dynamics, dt)
-            if dynamics.compiled and substeps <= _FEW_SUBSTEPS and inputs.shape[1] == dynamics.inputs:
+            if dynamics.compiled and substeps <= _FEW_SUBSTEPS:
                 stages = inputs.repeat(3 * substeps, 0).reshape(len(codes), substeps, 3, inputs.shape[1])
                 after = dynamics.paths(codes, dt / substeps, stages, parameters)[:, -1]
                 if np.vdot(after, after) < dynamics.limit**2:
@@ -254,8 +262,6 @@ class ROM:
         times, parameters = time_grid(dt, steps, start), self._parameter_rows(q, len(start))
         inputs = self._signal(u, dt, steps, len(start), self.held if held is None else held)
         rom = self.fastest(inputs.size)
-        if u is None:
-            inputs = rom._signal(None, dt, steps, len(start), False)
         dynamics, drive = rom.dynamics, self._placed(inputs.at_samples(steps)).expand(len(start), -1, -1)
 
         with torch.set_grad_enabled(asks_gradient(start, drive, parameters)):
@@ -361,6 +367,36 @@ class ROM:
 
         return fun
 
+    def equilibrium(self, u: Any = None, *, near: Any = None, q: Any = None) -> np.ndarray:
+        """A code (r,) at which the ROM rests, stable or not. Newton's method starts from all over the data.
+
+        Args:
+            u: constant inputs (m,).
+            near: a state (n,), or a code (r,) if r < n. The equilibrium closest to it is returned.
+            q: parameters (p,).
+
+        Warns:
+            UserWarning: if there are several, and `near` does not choose.
+            ExtrapolationWarning: if the data only go around the equilibrium, or u is unlike theirs.
+
+        Raises:
+            InputError: if none is found near the training data.
+        """
+        return analysis.equilibrium(self, u, near, q)
+
+    def linearize(self, z: Any, u: Any = None, q: Any = None) -> Any:
+        """The linear system for small changes about a code (r,) and inputs (m,), by automatic derivatives.
+
+        Returns:
+            A `scipy.signal.StateSpace` whose state is the change of z. Its inputs, outputs and time have the
+            data's units. It is discrete if the ROM is. The outputs are those of `output`.
+
+        Example:
+            >>> linear = rom.linearize(rom.equilibrium(u=[0.0]), u=[0.0])
+            >>> poles = control.ss(linear.A, linear.B, linear.C, linear.D).poles()
+        """
+        return analysis.linearization(self, z, u, q)
+
     def calibrate(
         self,
         trajectories: Trajectories | list[Trajectories],
@@ -383,7 +419,7 @@ class ROM:
         )
         if not runs or not all(isinstance(item, Trajectories) for item in runs + held_out):
             raise InputError("calibrate takes `biortho.dynamics.Trajectories`, or lists of them.")
-        self.errors = error_model(self, runs + held_out, held_out or runs)
+        self.errors = error_model(self, runs, held_out)
         self.region = self.region or region_of(self, runs + held_out)
         self.dt = self.dt or runs[0].dt
         return self
@@ -413,6 +449,14 @@ class ROM:
 
     def _outputs(self, z: Tensor, u: Tensor, q: Tensor) -> Tensor:
         return self.dynamics.outputs(z, self._maps(q).decode(z), present(u), present(q))
+
+    def _best_states(self, z: Tensor, u: Tensor, q: Tensor) -> Tensor:
+        """The states of rows of codes. A window of signals begins with the outputs, which are more exact."""
+        x = self._maps(q).decode(z)
+        if self.history is None or self.history.readout is None:
+            return x
+        y = self.dynamics.outputs(z, x, present(u), present(q))
+        return torch.cat([y, x[:, y.shape[1] :]], 1)
 
     def _placed(self, values: Tensor) -> Tensor:
         """In the model's dtype and on its device."""
@@ -478,6 +522,8 @@ class ROM:
         names = self.drive_names[:size]
         if u is None:
             return Inputs(dt, self._inputs(None, tensors).expand(1, steps + 1, -1))
+        if (spacing := indexed_step(u, self.clock)) and contradicts(dt, spacing):
+            raise InputError(f"The times of u are {spacing:g} apart, but dt is {dt:g}.")
         named = (lambda t: by_name(u(t), names, "u(t)")) if callable(u) else by_name(u, names, "u")
         inputs = Inputs.of(named, dt, steps, count, size, held)
         _check_count(inputs.size, size, "inputs", "u")

@@ -73,6 +73,12 @@ class Dynamics(ABC):
             return self.readout(x)
         return x if self.system is None else self.system.g(x)
 
+    @property
+    def observes_state(self) -> bool:
+        """Whether the outputs are the states."""
+        is_plain = self.readout is None and type(self).outputs is Dynamics.outputs
+        return is_plain and (self.system is None or self.system.observes_state)
+
     def storable(self, model: Any) -> "Dynamics":
         """The same dynamics, for the ROM's model, as a kind that files can hold."""
         return self
@@ -94,7 +100,7 @@ class Dynamics(ABC):
         key = "rhs", z.shape[1], u.shape[1], q.shape[1]
         program = self._programs.get(key) or self._traced(key, self.plain_velocities, z[:1], u[:1], q[:1])
         if program is None:
-            return _in_torch(self.plain_velocities, z, u, q)
+            return in_torch(self.plain_velocities, z, u, q)
         return program.iterate(z, u[:, None], q)[:, 0]
 
     def frozen_velocities(self, q: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -114,7 +120,7 @@ class Dynamics(ABC):
 
             program = self._traced(key, advance, z[:1], u[:1, :1], q[:1], h)
         if program is None:
-            return _in_torch(lambda z, u, q: self.plain_paths(z, h, u, q), z, u, q)
+            return in_torch(lambda z, u, q: self.plain_paths(z, h, u, q), z, u, q)
         fixed = np.empty((len(q), q.shape[1] + 1))
         fixed[:, :-1], fixed[:, -1] = q, h
         return program.iterate(z, u.reshape(*u.shape[:2], 3 * u.shape[3]), fixed)
@@ -153,6 +159,7 @@ def array_paths(f: Callable[..., np.ndarray], z: np.ndarray, h: float, u: np.nda
     return np.stack(codes[1:], 1)
 
 
-def _in_torch(function: Callable[..., Tensor], *arrays: np.ndarray) -> np.ndarray:
+def in_torch(function: Callable[..., Tensor], *arrays: np.ndarray) -> np.ndarray:
+    """A torch function's value at arrays."""
     with torch.no_grad():
         return function(*map(torch.tensor, arrays)).numpy()

@@ -18,11 +18,12 @@ from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
-from biortho.rom.arguments import like, vectors
+from biortho.rom.arguments import asks_gradient, like, vectors
 from biortho.rom.base import ROM
 from biortho.rom.chain import Chain, Layers, without_closure
 from biortho.rom.dynamics import Dynamics
 from biortho.rom.forecast import Forecast
+from biortho.rom.tracing import is_tracing, trace
 
 __all__ = ["FastForecast", "FastROM", "first_disagreement", "like", "vectors"]
 
@@ -74,10 +75,11 @@ class FastROM(ROM):
         # The model with its outer coordinates y for the state.
         identity = torch.eye(phi.shape[1], dtype=torch.float64)
         self._chain = Layers([(identity, identity, 0 * identity[0]), *inner], self._layers.activation).chain()
+        self._compiled_maps = _CompiledMaps(self._layers, self._chain, self._decoder)
         check_system(system, bias[None], self._torch_inputs(np.zeros((1, self.inputs))))
 
     def _maps(self, q: Tensor) -> Any:
-        return super()._maps(q) if self._needs_only_maps else self._layers
+        return super()._maps(q) if self._needs_only_maps else self._compiled_maps
 
     @torch.no_grad()
     def _f(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -97,6 +99,42 @@ class FastROM(ROM):
         if own is not None and inputs != own.inputs:
             raise InputError(f"the system's polynomial has {own.inputs} inputs, not {inputs}")
         return int(inputs)
+
+
+class _CompiledMaps:
+    """The maps of `layers`. Without gradients, only the encoder's rows are read, and the rest is compiled.
+
+    Args:
+        inner: the same model with its outer coordinates y for the state.
+        decoder: takes (y, 1) to the state.
+    """
+
+    def __init__(self, layers: Layers, inner: Chain, decoder: np.ndarray) -> None:
+        self._layers, self._inner, self._decoder = layers, inner, decoder
+        psi = layers.weights[0][1].numpy()
+        self._rows = slice(None) if psi.any(1).all() else np.flatnonzero(psi.any(1))
+        self._reader, self._programs = psi[self._rows], {}  # type: ignore[var-annotated]
+
+    def encode(self, x: Tensor) -> Tensor:
+        if asks_gradient(x) or is_tracing():
+            return self._layers.encode(x)
+        outer = (x.numpy(force=True)[..., self._rows] - self._decoder[-1, self._rows]) @ self._reader
+        return torch.from_numpy(self._through("encode", outer))
+
+    def decode(self, z: Tensor) -> Tensor:
+        if asks_gradient(z) or is_tracing():
+            return self._layers.decode(z)
+        outer = self._through("decode", z.numpy(force=True))
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(
+                np.concatenate([outer, np.ones((*outer.shape[:-1], 1))], -1) @ self._decoder
+            )
+
+    def _through(self, name: str, values: np.ndarray) -> np.ndarray:
+        if name not in self._programs:
+            self._programs[name] = trace(getattr(self._inner.layers(), name), np.ones(values.shape[-1]))
+        result = self._programs[name].at(values.reshape(-1, values.shape[-1]))
+        return result.reshape(*values.shape[:-1], result.shape[1])
 
 
 @dataclass(eq=False)
@@ -140,20 +178,22 @@ class PolynomialDynamics(Dynamics):
         lift, weights = torch.tensor(self.lift), torch.tensor(self._weights)
 
         def rate(y: Tensor, u: Tensor | None) -> Tensor:
-            parts = y @ lift[:-1] + lift[-1], u, y.new_ones(len(y), 1)
-            return (
-                multiply_out(torch.cat([part for part in parts if part is not None], 1), self.factors)
-                @ weights
+            parts = (
+                y @ lift[:-1] + lift[-1],
+                y.new_zeros(len(y), self.inputs) if u is None else u,
+                y.new_ones(len(y), 1),
             )
+            return multiply_out(torch.cat(parts, 1), self.factors) @ weights
 
         projected = self.chain.layers().projected(rate)
         return lambda z, u: projected(z.double(), u).to(z)
 
     def velocities(self, z: np.ndarray, u: np.ndarray, q: np.ndarray) -> np.ndarray:
         kernels, model = self._kernel
-        return kernels.polynomial_velocities(model, z, u)
+        return kernels.polynomial_velocities(model, z, self._filled(u))
 
     def paths(self, z: np.ndarray, h: float, u: np.ndarray, q: np.ndarray) -> np.ndarray:
+        u = self._filled(u)
         if len(z) >= _FEWEST_LANES and np.array_equal(self.lift, np.eye(len(self.lift), len(self.lift) - 1)):
             u, parts = np.broadcast_to(u, (len(z), *u.shape[1:])), -(-len(z) // _MOST_LANES)
             return np.concatenate(
@@ -161,6 +201,10 @@ class PolynomialDynamics(Dynamics):
             )
         kernels, model = self._kernel
         return kernels.polynomial_paths(model, z, h, u)
+
+    def _filled(self, u: np.ndarray) -> np.ndarray:
+        """No input means zero input."""
+        return u if u.shape[-1] == self.inputs else np.zeros((*u.shape[:-1], self.inputs))
 
     def _in_lanes(self, z0: np.ndarray, h: float, u: np.ndarray) -> np.ndarray:
         """Many trajectories advance together, in the processor's vectors."""

@@ -58,6 +58,11 @@ class ProjectedDynamics(Dynamics):
         return partial(orthogonally if self.orthogonal else along_fibres, self.model.maps(q), self.system.f)
 
     @torch.no_grad()
+    def paths(self, z: np.ndarray, h: float, u: np.ndarray, q: np.ndarray) -> np.ndarray:
+        codes, inputs, parameters = (torch.tensor(array, dtype=self.model.dtype) for array in (z, u, q))
+        return self.plain_paths(codes, h, inputs, parameters).double().numpy()
+
+    @torch.no_grad()
     def frozen_velocities(self, q: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         convert = partial(torch.tensor, dtype=self.model.dtype)
         f = torch.no_grad()(self.field(present(convert(q))))

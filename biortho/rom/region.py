@@ -69,6 +69,17 @@ class Region:
         finite = np.isfinite(z).all(-1)
         return finite & (self._tree.query(np.where(finite[..., None], z, 0))[0] <= self.reach)
 
+    def surrounds(self, z: np.ndarray) -> bool:
+        """Whether a latent state is within the box around the region, as the centre of a limit cycle is."""
+        return bool(((self.anchors.min(0) - self.reach <= z) & (z <= self.anchors.max(0) + self.reach)).all())
+
+    def admits(self, drives: np.ndarray) -> np.ndarray:
+        """Whether each set of inputs and parameters (..., m) is within the bounds."""
+        known = min(len(self.low), drives.shape[-1])  # A system's f may take inputs that the data lacked.
+        return np.asarray(
+            ((self.low[:known] <= drives[..., :known]) & (drives[..., :known] <= self.high[:known])).all(-1)
+        )
+
     def left_by(self, z: Tensor, drives: Tensor, misses: Tensor, dt: float) -> Tensor:
         """Which of the paths z (K, N, r) under drives (K, N, m) leave. `misses` (K,) are those of the starts.
 
@@ -76,10 +87,8 @@ class Region:
             ExtrapolationWarning: with the time and the way in which the first of them does.
         """
         codes, values, far = (part.numpy(force=True) for part in (z, drives, misses[:, None] > self.miss))
-        known = min(len(self.low), values.shape[2])  # A system's f may take inputs that the data lacked.
-        beyond = (values[..., :known] < self.low[:known]) | (values[..., :known] > self.high[:known])
         outside = {
-            "an input or parameter is out of the trained range": beyond.any(-1),
+            "an input or parameter is out of the trained range": ~self.admits(values),
             "its start is unlike any training snapshot": np.broadcast_to(far, codes.shape[:2]),
             "its latent state is far from all that were trained on": ~self.holds(codes),
         }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode
 
 from biortho.errors import InputError
 from biortho.rom.arithmetic import UNARY, Arithmetic, Block
@@ -45,6 +45,11 @@ def trace(function: Callable[..., Tensor], *examples: np.ndarray | float) -> Ari
     if not (found - expected).abs().max() <= _AGREEMENT * expected.abs().max():
         raise UntraceableError("part of it is computed outside torch")
     return arithmetic
+
+
+def is_tracing() -> bool:
+    """Whether torch's operations are being recorded, so that a shortcut through NumPy would be missed."""
+    return _get_current_dispatch_mode() is not None
 
 
 class _Value:

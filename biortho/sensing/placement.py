@@ -22,6 +22,7 @@ from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError, check_count
 from biortho.fitting.runs import lengths_from_jumps
 from biortho.models.autoencoder import Autoencoder
+from biortho.rom.base import ROM
 from biortho.search import search
 from biortho.search.budget import Budget
 from biortho.search.candidates import Candidate
@@ -29,6 +30,7 @@ from biortho.search.search import Entry, Search
 from biortho.sensing.basis import MOST_MODES, Basis, Rebuilt, resolving_basis, volumes_of
 from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
 from biortho.sensing.charts import Chart, decoded, decoder_in, encoded
+from biortho.sensing.observability import TrackingRanking
 from biortho.sensing.prior import FAMILIES, Prior, fitted_prior
 from biortho.sensing.probes import Probes, checked_probes, per_entry
 from biortho.sensing.ranking import Ranking
@@ -67,6 +69,7 @@ def place_sensors(
 
     Args:
         model: an autoencoder of the states, such as a `ProjAE`, or the result of `fit` or `reduce`.
+            Given a `ROM` that knows its errors, the sensors are placed for `track`.
         snapshots: states like those to be estimated, usually the model's training data: (samples, n),
             trajectories, or anything else that `fit` takes.
         count: the number of sensors, with the fixed ones. A group counts as one.
@@ -91,6 +94,7 @@ def place_sensors(
     Raises:
         InputError: if the snapshots do not suit the model, or the constraints cannot all be met.
     """
+    rom = model if isinstance(model, ROM) and model.errors is not None else None
     budget, model = Budget(effort, time_limit), _checked_model(model)
     check_count("count", count)
     probes = checked_probes(model.widths[0], fixed, forbidden, cost, groups)
@@ -108,7 +112,10 @@ def place_sensors(
     )
     for note in budget.notes:
         warnings.warn(note, stacklevel=2)
-    return planner.sensors(planner.ranked(probes, count))
+    if rom is None:
+        return planner.sensors(planner.ranked(probes, count))
+    ranking = TrackingRanking(rom, planner.snapshots, planner.q, planner.noise, planner.scaling)
+    return planner.sensors(ranking.ranked(probes, count))
 
 
 class Planner:
@@ -135,6 +142,7 @@ class Planner:
         if validation is not None:
             others = _states(model, validation, "validation snapshots", self.layout).values
         q = _parameters(model, getattr(snapshots, "q", None) if q is None else q, len(data))
+        self.snapshots, self.q = given, q
         if len(data) < _LEAST_SNAPSHOTS:
             raise InputError(f"at least {_LEAST_SNAPSHOTS} snapshots are needed, got {len(data)}")
         distinct, kept, lengths = _worth_keeping(given)

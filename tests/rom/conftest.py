@@ -66,3 +66,8 @@ def case(request) -> tuple[ROM, np.ndarray, dict]:
 @pytest.fixture
 def learned():
     return learned_rom()
+
+
+@pytest.fixture
+def ring():
+    return Ring()

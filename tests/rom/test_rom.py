@@ -2,10 +2,12 @@
 
 import _thread
 import copy
+import json
 import pickle
 import threading
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import biortho
-from biortho import InputError
+from biortho import InputError, container
 from biortho.data.clock import Clock
 from biortho.data.objects import as_snapshots
 from biortho.dynamics import Burgers, LinearSystem, simulate
@@ -28,6 +30,7 @@ from biortho.rom.dynamics import Dynamics
 pytestmark = pytest.mark.filterwarnings("error::biortho.rom.ExtrapolationWarning")
 A, B = np.array([[-0.3, 1.0], [-1.0, -0.3]]), np.array([[0.0], [1.0]])
 EYE = torch.eye(2, dtype=torch.float64)
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "rom-format-2"
 
 
 def linear_rom():
@@ -207,3 +210,29 @@ def test_a_kernel_term_is_kept_or_its_loss_is_told():
     assert_allclose(SurrogateROM(model, system, x, tolerance=1e-2).step(z, 1e-4), exact, atol=1e-4)
     with pytest.warns(UserWarning, match="kernel term"):
         TensorROM(model, system)
+
+
+@pytest.mark.filterwarnings("ignore::biortho.rom.ExtrapolationWarning")
+@pytest.mark.parametrize("kind", ["learned", "stepped", "spline", "encoder"])
+def test_format_2_still_forecasts(kind, ring):
+    rom = biortho.load(FIXTURES / f"{kind}.safetensors", ring if kind == "encoder" else None)
+    drives = {"u": [10.0], "q": [2.0]} if kind == "learned" else {"u": [0.2]}
+    expected = json.loads((FIXTURES / "outputs.json").read_text())[kind]
+    assert_allclose(rom.forecast(z0=[0.2, -0.1], dt=0.1, steps=3, **drives).y[0, -1], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("inputs", 0),
+        ("rows", {"part": "array", "values": torch.tensor([-1])}),
+        ("max_step", 0.0),
+        ("chain", {"part": "unheard of"}),
+    ],
+)
+def test_a_damaged_file_of_format_2_is_refused(key, value, tmp_path):
+    content = container.read(FIXTURES / "stepped.safetensors", "learned model", 2)
+    content["rom"]["dynamics"][key] = value
+    (tmp_path / "rom").write_bytes(container.pack(content, "learned model", 2))
+    with pytest.raises(InputError, match="is damaged"):
+        biortho.load(tmp_path / "rom")

@@ -25,9 +25,7 @@ def test_the_trace_holds_at_other_points(name):
     arithmetic, flat = trace(function, points[0]), points.reshape(12, 6)
     expected = [function(torch.tensor(point)).flatten() for point in points]
     assert_allclose(arithmetic(torch.tensor(flat)), expected, atol=1e-12)
-    assert_allclose(
-        arithmetic.iterate(flat, np.zeros((1, 1, 0)), np.zeros((1, 0)))[:, 0], expected, atol=1e-12
-    )
+    assert_allclose(arithmetic.at(flat), expected, atol=1e-12)
 
 
 def test_what_is_not_needed_is_dropped():
