@@ -18,6 +18,7 @@ from biortho.rom.monomials import Monomials
 from biortho.rom.region import Region
 
 _HELD_OUT_SAMPLES = 2000  # With so many, more folds would seldom change the choice.
+_QUICK_FOLDS = 2
 _ROWS = 5000
 _POOR = 0.25
 
@@ -27,6 +28,7 @@ def identify(task: Task, records: Records, form: History, dynamics: str | int) -
     spans, known = records.with_history(form.length), len(task.trajectories)
     own = spans[:known]
     count = math.ceil(_HELD_OUT_SAMPLES * FOLDS / sum(map(len, own)))
+    count = min(count, _QUICK_FOLDS) if task.budget.quick else count
     parts = [Fold(own, spans[known:])] if task.validation else folds(own)[:count]
     forced = ForcedSearch(task, records, parts, form.length)
     best, linear = forced.run(methods_for(dynamics))

@@ -46,7 +46,8 @@ class Model:
 
     def penalties(self) -> np.ndarray:
         """How much the square of each entry of `vector` counts."""
-        parts = [np.ones(self.psi.size)]
+        # A finely sampled signal shows its velocity only in differences, which take a large encoder.
+        parts = [np.full(self.psi.size, 1 / max(1.0, np.sum(self.psi**2) / self.psi.shape[1]))]
         for own in (self.field, self.readout):
             linear = np.arange(own.outer.shape[1]) < own.inner.shape[1]
             parts.append(np.tile(np.where(linear, _LINEAR_PENALTY, 1.0), len(own.outer)))

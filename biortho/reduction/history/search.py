@@ -21,7 +21,7 @@ from biortho.search.search import Entry, Search, Trial
 UNSTABLE = "rejected: blows up under larger inputs"
 _SAMPLES = 8000  # Compared with the data while candidates are trained.
 _MOST_WEIGHTS = 1000
-_SECONDS = 1.5e-6  # To train a network, for each sample and weight.
+_SECONDS, _OVERHEAD = 1.5e-6, 0.15  # To train a network: for each sample and weight, and for each fold.
 _MARGIN = 0.15  # By this share a costlier model must win, for a simpler one extrapolates better.
 _EXACT = 1e-12
 _GROWING = (3, SHORT, 4 * SHORT)  # A NARX model is fitted to single steps first.
@@ -146,19 +146,19 @@ class ForcedSearch:
         self.search.run(Entry(own.name, self._cost(own), partial(self._try, own)) for own in allowed)
 
     def _weights(self, method: Method) -> int:
+        """Those of the dynamics and the outputs. The encoder's cost little."""
         r, drives = self._task.latent, self._records.drive.shape[1]
-        count = r * self._length * self._records.channels
-        for rows, (degree, units) in ((r, method.field), (self._records.outputs, method.readout)):
-            count += rows * len(Monomials(r, drives, degree)) + units * (rows + r + drives + 1)
-        return count
+        return sum(
+            rows * len(Monomials(r, drives, degree)) + units * (rows + r + drives + 1)
+            for rows, (degree, units) in ((r, method.field), (self._records.outputs, method.readout))
+        )
 
     def _cost(self, method: Method) -> float:
-        samples = (
-            sum(compared_samples(fold.training, _SAMPLES) for fold in self._folds) * self._records.outputs
-        )
+        samples = sum(compared_samples(fold.training, _SAMPLES) for fold in self._folds)
         weights = self._weights(method)
-        effort = (1.0 if method.kind == "network" else 0.4) * (2 if method.start == "NARX" else 1)
-        return _SECONDS * effort * samples * weights * (1 + weights / 400)
+        work = samples * self._records.outputs * weights * (1 + weights / 400)
+        seconds = _SECONDS * work * (1.0 if method.kind == "network" else 0.7) + _OVERHEAD * len(self._folds)
+        return seconds * (2 if method.start == "NARX" else 1)
 
     def _try(self, method: Method) -> Trial[Models] | Candidate | None:
         leader = self.search.leader

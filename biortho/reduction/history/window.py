@@ -11,7 +11,7 @@ _LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 _SAMPLES_A_WEIGHT = 30  # Of one latent state's encoder.
 _HORIZONS = 200, 1000
 _ROWS = 2000
-_AS_GOOD = 1.05  # A shorter window has fewer weights, and asks for less past.
+_AS_GOOD, _NEGLIGIBLE = 1.05, 4e-6  # A shorter window has fewer weights, and asks for less past.
 
 
 def correlation_time(records: Records) -> int:
@@ -55,4 +55,4 @@ def forced_length(records: Records, latent: int) -> int:
             training, held = (starts.past_and_future(records, own, length, ahead) for own in rows)
             predictor = starts.regression(np.hstack(training[:2]), training[2])
             errors[index] += np.mean((np.hstack(held[:2]) @ predictor - held[2]) ** 2)
-    return lengths[int(np.argmax(errors <= _AS_GOOD * errors.min() + 1e-10))]
+    return lengths[int(np.argmax(errors <= _AS_GOOD * errors.min() + _NEGLIGIBLE))]
