@@ -50,25 +50,16 @@ def forecasts(worst: Outcome, labels: Sequence[str], which: str) -> tuple[Figure
 def field(
     layout: StateLayout, t: np.ndarray, truth: np.ndarray, forecast: np.ndarray
 ) -> tuple[Figure, str] | None:
-    """The largest variable of the states (N, n), if it is a field: over time, or at the last time."""
-    variable, entries = max(layout.blocks(), key=lambda block: block[1].size)
-    while entries.ndim > 1 and min(entries.shape) < _FEWEST_POINTS // 2:
-        entries = entries.take(0, np.argmin(entries.shape))  # One component.
+    """The largest variable of the states (N, n), if it is a field: a line over time, or else at the end."""
+    variable, block = max(layout.blocks(), key=lambda pair: pair[1].size)
+    entries = _plane(block)
     if entries.size < _FEWEST_POINTS:
         return None
-    where = ", in its middle plane" * (entries.ndim > 2)
-    while entries.ndim > 2:
-        entries = entries.take(min(entries.shape) // 2, np.argmin(entries.shape))
-    places = [layout.coordinates.get(axis) for axis in variable.axes]
-    points = next(
-        (own for own in places if own is not None and own.ndim == 2 and len(own) == len(entries)), None
-    )
-    scattered = entries.ndim == 1 and points is not None and points.shape[1] > 1
-    over_time = entries.ndim == 1 and not scattered
-    rows = slice(None) if over_time else -1
-    data, ours = (
-        layout.restore(x[rows]).real.reshape(*x[rows].shape[:-1], -1)[..., entries] for x in (truth, forecast)
-    )
+    places = (layout.coordinates.get(axis, np.empty(0)) for axis in variable.axes)
+    mesh = next((own for own in places if own.shape[:-1] == entries.shape and own.shape[-1] > 1), None)
+    over_time = entries.ndim == 1 and mesh is None
+    states = np.stack([truth, forecast] if over_time else [truth[-1], forecast[-1]])
+    data, ours = layout.restore(states).real.reshape(*states.shape[:-1], -1)[..., entries]
 
     figure, axes = new_figure(1, 3, sharex=True, sharey=True)
     limits = {"vmin": np.nanmin(data), "vmax": np.nanmax(data)}
@@ -76,24 +67,29 @@ def field(
     signed = {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
     panels = ("data", data, limits), ("biortho", ours, limits), ("biortho − data", ours - data, signed)
     for panel, (title, values, style) in zip(axes, panels, strict=True):
-        if scattered and points is not None:
-            picture = panel.scatter(
-                *points.T[:2], c=values, s=min(40, 4e4 / len(values)), linewidths=0, **style
-            )
+        if mesh is not None:
+            picture = panel.scatter(*mesh.T[:2], c=values, s=min(40, 4e4 / len(mesh)), linewidths=0, **style)
         elif over_time:
             extent = t[0], t[-1], -0.5, len(entries) - 0.5
             picture = panel.imshow(values.T, aspect="auto", origin="lower", extent=extent, **style)
-            panel.set(xlabel="time")
+            panel.set(xlabel="time", ylabel="entry" * (panel is axes[0]))
         else:
             picture = panel.imshow(values, aspect="auto", origin="lower", **style)
         figure.colorbar(picture)
         panel.set_title(title)
         panel.grid(False)
-    axes[0].set(ylabel="entry" * over_time)
-    name = "The real part of " * layout.is_complex + (
-        variable.name or ("the field" if layout.is_complex else "The field")
-    )
-    return figure, f"{name} {'along' if over_time else 'at the end of'} that forecast{where}."
+    subject = f"The field {variable.name}".strip() + ", in part," * (entries.size < block.size)
+    when = "along" if over_time else "at the end of"
+    return figure, f"{subject} {when} that forecast{' (real part)' * layout.is_complex}."
+
+
+def _plane(entries: np.ndarray) -> np.ndarray:
+    """At most two axes: the first component along a short axis, and the middle plane of a volume."""
+    while entries.ndim > 1 and min(entries.shape) < _FEWEST_POINTS // 2:
+        entries = entries.take(0, np.argmin(entries.shape))
+    while entries.ndim > 2:
+        entries = entries.take(min(entries.shape) // 2, np.argmin(entries.shape))
+    return entries
 
 
 def backbones(modes: Sequence[Backbone]) -> tuple[Figure, str]:

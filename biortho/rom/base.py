@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -31,7 +31,7 @@ from biortho.rom.arguments import (
 from biortho.rom.calibration import ErrorModel, error_model, region_of
 from biortho.rom.dynamics import Dynamics, present
 from biortho.rom.forecast import Forecast
-from biortho.rom.history import History
+from biortho.rom.history import History, completed
 from biortho.rom.region import Region
 from biortho.rom.stepping import Inputs, from_first, latent_paths, substeps_for
 
@@ -307,6 +307,9 @@ class ROM:
         Returns:
             As `forecast`. Its `y` (K, steps + 1, p) begins at the last past sample, where t is 0.
 
+        Warns:
+            UserWarning: if the past is shorter than the history, so that its oldest samples are estimated.
+
         Raises:
             InputError: if the past or u is too short, has a wrong shape, or is not finite.
 
@@ -329,7 +332,10 @@ class ROM:
                 )
             before = inputs[:, :known][:, -history.length :].expand(len(y), -1, -1)
             after = inputs[:, known - 1 : known + steps]
-        start = as_real(history.states(y[:, -history.length :], before)[:, 0], "The end of the past")
+        given = replace(history, length=max(1, min(known, history.length)))
+        start = as_real(given.states(y[:, -history.length :], before)[:, 0], "The end of the past")
+        if known < history.length:
+            start = completed(self, start, self._parameter_rows(q, len(start)))
         return self.forecast(start, None, steps, after, q=q)
 
     def ivp_function(

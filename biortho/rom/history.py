@@ -1,8 +1,12 @@
 """States that are windows of measured signals."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.optimize import least_squares
 from torch import Tensor
 
 from biortho.data.layout import StateLayout
@@ -46,9 +50,35 @@ class History:
             InputError: if there are fewer than `length` samples.
         """
         if y.shape[1] < self.length:
-            raise InputError(
-                f"The ROM starts from the last {self.length} samples, but there are only {y.shape[1]}. "
-                f"Give a longer past, or train it with a shorter history."
-            )
+            raise InputError(f"A state takes {self.length} samples, but there are only {y.shape[1]}.")
         samples = y if u is None or not self.inputs else torch.cat([y, u.to(y)], 2)
         return samples.unfold(1, self.length, 1).flip(3).mT.flatten(2)
+
+
+def completed(rom: Any, newest: Tensor, q: Tensor) -> Tensor:
+    """Whole states (K, n) from their first entries. The rest are those of the closest decoded state.
+
+    Raises:
+        InputError: for fewer than 2r + 1 outputs, which need not fix the code, or if a gradient is wanted.
+    """
+    history, known = rom.history, newest.shape[1]
+    samples = known // (history.outputs + history.inputs)
+    fact = f"The ROM starts from the last {history.length} samples, but there are only {samples}."
+    if samples * history.outputs <= 2 * rom.latent_size or newest.requires_grad or q.requires_grad:
+        raise InputError(f"{fact} Give a longer past, or train it with a shorter history.")
+    warnings.warn(f"{fact} The earlier ones are estimated, which is less accurate.", stacklevel=3)
+    starts = zip(newest.numpy(force=True), q.expand(len(newest), -1), strict=True)
+    return newest.new_tensor(np.array([_closest(rom, *start) for start in starts]))
+
+
+def _closest(rom: Any, newest: np.ndarray, q: Tensor) -> np.ndarray:
+    """Each entry counts by how closely the decoder can follow it, which for an input is hardly at all."""
+    known, anchors = len(newest), rom.region.anchors
+    floor = 1e-3 * np.ptp(rom.decode(anchors, q), axis=0) + np.finfo(float).eps
+    spread = (floor if rom.errors is None else floor + np.sqrt(rom.errors.residual))[:known]
+
+    def misses(z: np.ndarray) -> np.ndarray:
+        return (rom.decode(z, q)[..., :known] - newest) / spread
+
+    z = least_squares(misses, anchors[np.square(misses(anchors)).sum(1).argmin()]).x
+    return np.r_[newest, rom.decode(z, q)[known:]]

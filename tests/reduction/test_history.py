@@ -139,6 +139,8 @@ def test_a_free_decay_is_continued_from_one_signal():
     runs = [np.exp(-0.05 * t) * np.cos(t + phase) + 2 for phase in (0, 1, 2.5)]
     rom = reduce([y[:, None] for y in runs[:2]], 2, dynamics="linear").rom
     assert relative(rom.forecast_after(runs[2][:20], 180).y[0, :, 0], runs[2][19:]) < 1e-3
+    with pytest.warns(UserWarning, match="only 6. The earlier ones are estimated"):
+        assert relative(rom.forecast_after(runs[2][:6], 194).y[0, :, 0], runs[2][5:]) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -199,7 +201,7 @@ def test_the_committee_outvotes_a_model_that_blows_up():
 
 def test_windows_follow_the_signal():
     t = np.arange(3000)
-    assert window.unforced_length(records_of(np.sin(2 * np.pi * t / 120)), 2) in (20, 21)
+    assert window.unforced_length(records_of(np.sin(2 * np.pi * t / 120)), 2) in (40, 42)
     u = np.random.default_rng(0).standard_normal(3000)
     delayed = scipy.signal.lfilter([0] * 6 + [1], [1, -0.5], u)
     assert window.forced_length(records_of(delayed, u), 2) == 6

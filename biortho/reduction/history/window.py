@@ -38,8 +38,8 @@ def lookahead(records: Records, latent: int) -> int:
 
 
 def unforced_length(records: Records, latent: int) -> int:
-    """A sixth of a period for each pair of latent states, and at least 2r + 1 values (Takens, 1981)."""
-    wanted = max(correlation_time(records) * latent / 2, 2 * latent + 1) / records.outputs
+    """A third of a period for each pair of latent states, and at least 2r + 1 values (Takens, 1981)."""
+    wanted = max(correlation_time(records) * latent, 2 * latent + 1) / records.outputs
     return max(min(math.ceil(wanted), min(map(len, records.spans)) // 4), 2, latent // records.outputs + 1)
 
 
