@@ -12,7 +12,7 @@ import biortho
 from biortho import InputError, container
 from biortho.dynamics import Trajectories
 from biortho.io import rom_files
-from biortho.reduction.learned.methods import UNSTABLE
+from biortho.reduction.learned.standings import UNSTABLE
 from biortho.rom import ExtrapolationWarning
 from biortho.training import Execution
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from biortho.reduction.learned import inference, long_run, starts
 from biortho.reduction.learned.judge import Judge, Verdict
-from biortho.reduction.learned.methods import EXACT, UNSTABLE, Fitted
 from biortho.reduction.learned.series import Spans
+from biortho.reduction.learned.standings import EXACT, UNSTABLE, Fitted
 from biortho.reduction.learned.trainer import Trainer
 from biortho.search.search import Search, Trial
 
@@ -38,15 +38,17 @@ def across_folds(
     search: Search[Fitted], trainer: Trainer, folds: list[tuple[Spans, Spans]]
 ) -> tuple[Trial[Fitted], list[str]]:
     """The finalist with the least geometric mean score over the folds, and notes on that choice."""
-    best, kinds = search.best(), {}
-    for trial in sorted(search.trials, key=lambda trial: (trial is not best, trial.score)):
-        if trial.score <= _CLOSE * best.score:
-            kinds.setdefault(trial.model.verdict.model.name, trial)
-    finalists = list(kinds.values())[:_FINALISTS]
+    best = search.best()
     # Several whole trajectories settle the choice, unless some are beyond forecasting.
-    is_settled = best.score <= EXACT or (len(folds[0][1]) > 1 and best.score < _LUCKY)
-    if is_settled or search.budget.quick:
+    if search.budget.quick or best.score <= EXACT or (len(folds[0][1]) > 1 and best.score < _LUCKY):
         return best, []
+    kinds = {best.model.verdict.model.name: best}
+    for trial in sorted(search.trials, key=lambda trial: trial.score):
+        model = trial.model.verdict.model
+        is_close = trial.score <= _CLOSE * best.score and model.name not in kinds and len(kinds) < _FINALISTS
+        if is_close and long_run.is_stable(trainer.series, trainer.spans, model, trainer.seed):
+            kinds[model.name] = trial
+    finalists = list(kinds.values())
 
     def score(trial: Trial[Fitted], training: Spans, held: Spans) -> float:
         model = trial.model.verdict.model
@@ -87,7 +89,7 @@ def on_all_data(search: Search[Fitted], best: Trial[Fitted], trainer: Trainer) -
         after = min((judge(model, before.decoder) for model in models), key=lambda verdict: verdict.score)
         # Noisy starts blur the score, so only a clear loss counts.
         holds = after.score <= 1.5 * judge(before.model, before.decoder).score + EXACT
-        stable = holds and long_run.is_stable(series, spans, after.model, max(map(len, spans)), trainer.seed)
+        stable = holds and long_run.is_stable(series, spans, after.model, trainer.seed)
         return after if stable else None
 
     return search.attempt("on all the data", refit)

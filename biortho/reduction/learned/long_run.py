@@ -89,12 +89,12 @@ class LongRun:
         return np.sqrt(np.mean(powers, axis=0) / self._segment)
 
 
-def is_stable(series: Series, spans: Spans, model: Model, length: int, seed: int) -> bool:
-    """Whether forecasts from perturbed snapshots stay bounded for twice `length` samples.
+def is_stable(series: Series, spans: Spans, model: Model, seed: int) -> bool:
+    """Whether forecasts from perturbed snapshots stay bounded for twice as long as the data.
 
     Half start from first snapshots. Each runs under its trajectory's drives, which are then played backwards.
     """
-    generator = np.random.default_rng(seed)
+    generator, length = np.random.default_rng(seed), max(map(len, spans))
     length = min(length, _HORIZONS * series.horizon // 2) if series.horizon else length
     z = series.leading @ model.psi
     reach = max(np.linalg.norm(z[span], axis=1).max() for span in spans)

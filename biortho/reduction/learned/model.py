@@ -24,6 +24,7 @@ class Model:
     Attributes:
         frequencies: for a normal form, those of `normal_form.modal_coordinates`. Otherwise empty.
         ridge: the penalty of its regression.
+        teacher: the larger model on whose simulations it was regressed, if it was.
         penalty: a factor on the penalty on its weights in training by Levenberg-Marquardt.
     """
 
@@ -33,6 +34,7 @@ class Model:
     decoder: Monomials
     frequencies: tuple[float, ...] = ()
     ridge: float = 0.0
+    teacher: "Model | None" = None
     penalty: float = 1.0
 
     @property

@@ -11,9 +11,10 @@ from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError
 from biortho.reduction.learned import choice, holdout, long_run, normal_form
 from biortho.reduction.learned.judge import Judge, Verdict
-from biortho.reduction.learned.methods import EXACT, INFERENCE, NORMAL_FORM, Fitted, Methods, check_dynamics
+from biortho.reduction.learned.methods import INFERENCE, NORMAL_FORM, Methods, check_dynamics, is_of_kind
 from biortho.reduction.learned.normal_form import Backbone
 from biortho.reduction.learned.series import Series, Spans, rows_of, to_series
+from biortho.reduction.learned.standings import EXACT, Fitted, Standings
 from biortho.reduction.learned.trainer import Trainer
 from biortho.reduction.result import Reduction
 from biortho.reduction.task import Task
@@ -62,19 +63,18 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     search: Search[Fitted] = Search(task.budget, _MARGIN, EXACT)
     if series.inputs:
         choose = partial(choice.inputs_are_held, trainer, held, task.latent)
-        series = replace(
-            series, held=bool(search.attempt("held inputs", choose) if task.hold is None else task.hold)
-        )
+        is_held = search.attempt("held inputs", choose) if task.hold is None else task.hold
+        series = replace(series, held=bool(is_held))
         trainer = replace(trainer, series=series)
 
-    methods = Methods(
-        search, trainer, Judge(series, training, held, task.latent, task.seed), task.latent, dynamics
-    )
+    judge = Judge(series, training, held, task.latent, task.seed)
+    standings = Standings(search, trainer, judge, partial(is_of_kind, dynamics))
+    methods = Methods(standings, task.latent, dynamics)
     search.run(methods.entries())
-    search.best(_ADVICE)
+    search.run(methods.follow_ups(is_final=bool(task.validation)))
+    best = search.best(_ADVICE)
     if task.validation:
-        search.run([methods.longer()])
-        best, notes, refitted = search.best(), [], None
+        notes, refitted = list[str](), None
     else:
         best, notes = choice.across_folds(search, trainer, holdout.more_folds(spans, held))
         refitted = choice.on_all_data(search, best, replace(trainer, spans=spans))
@@ -109,8 +109,6 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
 
 
 def check_execution(execution: Execution) -> None:
-    if execution.device is not None and torch.device(execution.device).type != "cpu":
-        raise InputError(f"Without a system, reduce trains on the CPU, so not on device={execution.device}.")
     if execution.backend == "torch":
         raise InputError("Without a system, reduce trains in its kernels, so not with backend='torch'.")
 

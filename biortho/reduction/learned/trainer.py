@@ -47,6 +47,11 @@ class Trainer:
         """Operator inference, with the model's own penalty."""
         return Trained([inference.Regression(self.series, self.spans, model).solve(model.ridge)])
 
+    def taught(self, model: Model) -> Trained:
+        """Operator inference on simulations of the model's teacher, which is regressed anew."""
+        assert model.teacher is not None
+        return self.on_simulations(self.regressed(model.teacher).models[0]).regressed(model)
+
     def tuned(self, model: Model, judge: Judge) -> Model:
         """Operator inference, with the penalty that validates best."""
         regression = inference.Regression(self.series, self.spans, model)
