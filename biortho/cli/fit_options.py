@@ -24,7 +24,14 @@ def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = No
         metavar="W,W,...",
         help="widths of the hidden layers, from the outside in (chosen from the singular values)",
     )
-    model.add_argument(
+    add_scaling_argument(model)
+    model.add_argument("--dtype", choices=("float32", "float64"), help="the model's precision (the data's)")
+    add_weights_argument(model)
+    return model
+
+
+def add_scaling_argument(group: Any) -> None:
+    group.add_argument(
         "--scaling",
         type=_scaling,
         default="auto",
@@ -32,9 +39,6 @@ def add_model_arguments(parser: argparse.ArgumentParser, latent: int | None = No
         help="the variables that a state stacks, each of which gets its own unit: auto (the default), none, "
         "entries, a number of equal blocks, or the blocks' sizes as N,N,...",
     )
-    model.add_argument("--dtype", choices=("float32", "float64"), help="the model's precision (the data's)")
-    add_weights_argument(model)
-    return model
 
 
 def add_method_argument(group: Any) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from biortho.cli.cluster import add_scheduler_argument
+from biortho.cli.fit_options import add_scaling_argument
 from biortho.cli.reader_options import add_weights_argument, read_from_arguments, weights_from_arguments
 from biortho.cli.study_options import (
     add_hold_argument,
@@ -47,6 +48,7 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--parameters", metavar="A,B", help="the columns or arrays that hold parameters")
     add_hold_argument(group, "chosen on validation")
+    add_scaling_argument(group)
     add_weights_argument(group)
     add_scheduler_argument(group)
 
@@ -78,6 +80,7 @@ def run_on_file(args: argparse.Namespace) -> None:
             weights=weights_from_arguments(args),
             seed=args.seed,
             execution=study.execution,
+            scaling=args.scaling,
             effort=args.effort,
             time_limit=args.time_limit,
             hold="auto" if args.hold is None else args.hold,

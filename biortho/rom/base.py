@@ -34,6 +34,7 @@ from biortho.rom.forecast import Forecast
 from biortho.rom.history import History, completed
 from biortho.rom.region import Region
 from biortho.rom.stepping import Inputs, from_first, latent_paths, substeps_for
+from biortho.rom.timed import inputs_from, record_and_inputs
 
 BLOW_UP_FACTOR = 1e6
 
@@ -232,7 +233,8 @@ class ROM:
             dt: the time between the samples returned. By default that of the training data.
             steps: the samples after the start.
             u: a function of t that returns (m,) or (K, m), which is read at the integrator's own times;
-                samples (steps + 1, m) or (K, steps + 1, m); or a constant (m,) or (K, 1, m).
+                samples (steps + 1, m) or (K, steps + 1, m); or a constant (m,) or (K, 1, m). If u and
+                x0 are pandas or xarray objects with times, the samples are picked by time and run.
             q: parameters (p,) or (K, p).
             z0: codes (K, r) or (r,) to start from, in place of x0.
             held: whether samples of u keep their value until the next. By default the ROM's own `held`.
@@ -260,6 +262,8 @@ class ROM:
         start, dt = self._placed(as_batch(given, "z0" if x0 is None else "x0")), self._time_step(dt)
         self._check_cost(len(start), dt, steps, substeps, decode)
         times, parameters = time_grid(dt, steps, start), self._parameter_rows(q, len(start))
+        layout, names = getattr(self.model, "layout", None), self.drive_names[: self.input_size]
+        u = inputs_from(x0, u, layout, names, steps, dt, self.clock)
         inputs = self._signal(u, dt, steps, len(start), self.held if held is None else held)
         rom = self.fastest(inputs.size)
         dynamics, drive = rom.dynamics, self._placed(inputs.at_samples(steps)).expand(len(start), -1, -1)
@@ -301,7 +305,7 @@ class ROM:
                 `history.length` samples make the start. A ROM without a history takes whole states.
             steps: the samples to add.
             u: the inputs (N + steps, m) or (K, N + steps, m), from the first past sample on. One signal
-                may be (N + steps,). Later samples are ignored.
+                may be (N + steps,). Later samples are ignored. If both have times, these decide.
             q: parameters (p,) or (K, p).
 
         Returns:
@@ -319,6 +323,9 @@ class ROM:
         """
         _check_steps(steps)
         history = self.history or History(1, self.state_size, layout=getattr(self.model, "layout", None))
+        if self.dt is not None:
+            names = self.drive_names[: self.input_size]
+            past, u = record_and_inputs(past, u, history, names, steps, self.dt, self.clock)
         y = as_records(states_by_name(past, history.layout), history.outputs, "past")
         known, before, after = y.shape[1], None, None
         if u is None:

@@ -20,6 +20,7 @@ from biortho.rom.base import ROM
 from biortho.rom.calibration import best_states
 from biortho.rom.dynamics import in_torch
 from biortho.rom.stepping import substeps_for
+from biortho.rom.timed import inputs_during
 from biortho.rom.tracing import UntraceableError, trace
 from biortho.sensing.probes import checked_rows, per_entry
 
@@ -316,11 +317,13 @@ def track(
         >>> found = biortho.track(rom, x[:, [3, 40]], rows=[3, 40], noise=0.01, u=u)
         >>> low, high = found.x - 1.96 * found.std, found.x + 1.96 * found.std
     """
-    spacing = indexed_step(readings, calibrated(rom).clock)
+    rom = calibrated(rom)
+    spacing = indexed_step(readings, rom.clock)
     tracker = Tracker(rom, rows, noise, dt=spacing if dt is None else dt, q=q)
     if spacing and contradicts(tracker.dt, spacing):
         raise InputError(f"The times of the readings are {spacing:g} apart, but dt is {tracker.dt:g}.")
-    result = tracker.run(readings, u, smooth)
+    names = rom.drive_names[: rom.input_size]
+    result = tracker.run(readings, inputs_during(readings, u, names), smooth)
     if result.flags.any():
         warnings.warn(
             f"{result.flags.sum()} of {len(result.flags)} readings are far from what the ROM predicts, "

@@ -90,6 +90,18 @@ def test_inputs_are_found_by_run_and_time(forecast, tmp_path):
     np.testing.assert_allclose(found[["time", "x", "gain"]], truth[["time", "x", "gain"]], atol=0.01)
 
 
+def test_a_table_of_starts_has_one_row_for_each_run(forecast, tmp_path):
+    runs = [oscillator(start, 2)[4 * k :] for k, start in enumerate((0.5j, -0.5))]
+    pandas.DataFrame([run[0] for run in runs], columns=NAMES).assign(run=[7, 3]).to_csv(
+        tmp_path / "in.csv", index=False
+    )
+    inputs = write(tmp_path / "u.csv", runs[0], [0, 4])
+    assert forecast(str(tmp_path / "in.csv"), "--steps", "5", "--inputs", inputs) == 0
+    found = pandas.read_csv(tmp_path / "next.csv")
+    assert list(found.run) == [7] * 6 + [3] * 6
+    np.testing.assert_allclose(found[NAMES], np.vstack([run[:6] for run in runs]), atol=0.01)
+
+
 def test_a_schedule_may_begin_after_the_start_but_no_later(forecast, tmp_path, capsys):
     truth = oscillator(0.5j, 2)
     options = write(tmp_path / "in.csv", truth[:20]), "--steps", "9", "--inputs"

@@ -23,6 +23,12 @@ def read_table(table: Table, request: Request, wanted: tuple[str, ...] = ()) -> 
     """`wanted` names the columns of the state; by default, all that have no other role."""
     request = _with_flags_applied(table, request, wanted)
     remembered = _remembered_columns(table, request)
+    runs_named = [
+        n for c, n in enumerate(table.names or ()) if c not in remembered and names.is_trajectory(n)
+    ]
+    if remembered and runs_named and request.trajectory_column is None and not request.ignore_columns:
+        # A model's starts have one row for each run.
+        request = replace(request, trajectory_column=runs_named[0])
     if request.layout and request.layout.names and table.names:  # Names say more than a size.
         request = replace(request, layout=None, state_size=None)
     if request.time_axis in (None, 1, -1) and (export := read_export(table, request, wanted)):
