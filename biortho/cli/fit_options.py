@@ -59,6 +59,23 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return options | {"weights": weights_from_arguments(args)}
 
 
+def read_parameter_file(source: str, count: int | None = None) -> Any:
+    """The table in "FILE" or "FILE:A,B", as a dict if it has a header. None if there is no such file."""
+    from biortho.io.output import ARRAY_SUFFIXES
+    from biortho.io.snapshots import read_snapshots
+    from biortho.io.weight_files import file_and_name
+
+    path, chosen = file_and_name(source)
+    if not path.is_file():
+        return None
+    # Any column may be a parameter, however much it looks like a clock or a label of runs.
+    plain: dict[str, Any] = {"times": "none", "time_axis": "rows", "state_size": count}
+    if path.suffix.lower() not in ARRAY_SUFFIXES:
+        plain["trajectory_column"] = "none"
+    table = read_snapshots(path, variable=chosen or None, **plain)
+    return dict(zip(table.state_names, table.values.T, strict=True)) if table.state_names else table.values
+
+
 def _scaling(text: str) -> str | int | list[int]:
     if text in ("auto", "none", "entries"):
         return text

@@ -10,12 +10,14 @@ from matplotlib.ticker import MaxNLocator
 from biortho.experiments.report import COLORS, DATA_COLOR, LOG_FLOOR, literal, new_figure
 from biortho.fitting import FitResult
 from biortho.fitting.blockwise import encode
+from biortho.fitting.parameters import Parameters
 from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
 
 _OURS, _POD = COLORS[:2]
 _MOST_CODES = 1000
 _MOST_NAMES = 16
+_MOST_PANELS = 3
 _ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "frameon": False}
 
 
@@ -52,16 +54,43 @@ def worst_snapshot(snapshots: Snapshots, result: FitResult) -> tuple[Figure, str
     held_out = result.split.held_out
     row = held_out[result.errors.by_snapshot[held_out].argmax()]
     state = snapshots.values[row]
-    projected = result.model(torch.tensor(state, dtype=result.model.dtype)).numpy()
+    model = result.tested_model or result.model
+    projected = model(torch.tensor(state, dtype=model.dtype)).numpy()
     caption = f"The held-out snapshot that the model reconstructs worst, number {row + 1}"
-    if result.scaling.variable_count > 1:
-        state, projected = ((x - result.scaling.center) / result.scaling.unit for x in (state, projected))
-        caption += ", centred and scaled"
-    fields = snapshots.restore(np.stack([state, projected])).real
-    caption += " (real part)." if snapshots.is_complex else "."
-    if fields.ndim == 3 and min(fields.shape[1:]) >= 8:
-        return _images(*fields), caption
-    return _curves(snapshots, *fields.reshape(2, -1)), caption
+    caption += "" if result.tested_model else ", after it was fitted to that one too"
+    return _compared(snapshots, result, state, projected, caption)
+
+
+def worst_prediction(snapshots: Snapshots, parameters: Parameters, result: FitResult) -> tuple[Figure, str]:
+    predictor = result.tested_predictor
+    assert predictor is not None and result.prediction_errors is not None
+    row = result.split.held_out[result.prediction_errors.argmax()]
+    with torch.no_grad():
+        predicted = predictor.model.decode(predictor.codes(torch.from_numpy(parameters.values[row]))).numpy()
+    place = ", ".join(f"{n} = {q:.4g}" for n, q in zip(parameters.names, parameters.values[row], strict=True))
+    caption = f"The held-out field that is predicted worst, at {place}"
+    return _compared(snapshots, result, snapshots.values[row], predicted, caption)
+
+
+def errors_by_parameter(parameters: Parameters, result: FitResult) -> tuple[Figure, str]:
+    assert result.prediction_errors is not None
+    rows, count = result.split.held_out, len(parameters.names)
+    columns = min(count, _MOST_PANELS)
+    figure, axes = new_figure(-(-count // columns), columns, squeeze=False, sharey=True)
+    series = (
+        ("from the parameters", result.prediction_errors, _OURS),
+        ("from the code", result.errors.by_snapshot[rows], DATA_COLOR),
+    )
+    for panel, name, values in zip(axes.flat, parameters.names, parameters.values[rows].T, strict=False):
+        for label, errors, color in reversed(series):
+            panel.semilogy(values, errors + LOG_FLOOR, ".", color=color, label=label)
+        panel.set(xlabel=literal(name))
+    for panel in axes.flat[count:]:
+        panel.set_visible(False)
+    for panel in axes[:, 0]:
+        panel.set(ylabel="relative error")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False)
+    return figure, "The error of each held-out field, against each parameter."
 
 
 def codes(snapshots: Snapshots, task: Task, result: FitResult) -> tuple[Figure, str]:
@@ -92,6 +121,19 @@ def learning_curves(result: FitResult, pod_loss: float) -> tuple[Figure, str]:
     axes.set(xlabel="step", ylabel="validation error")
     axes.legend(**_ABOVE)
     return figure, "Each member's error on the validation snapshots, relative to the data's spread."
+
+
+def _compared(
+    snapshots: Snapshots, result: FitResult, state: np.ndarray, found: np.ndarray, caption: str
+) -> tuple[Figure, str]:
+    if result.scaling.variable_count > 1:
+        state, found = ((x - result.scaling.center) / result.scaling.unit for x in (state, found))
+        caption += ", centred and scaled"
+    fields = snapshots.restore(np.stack([state, found])).real
+    caption += " (real part)." if snapshots.is_complex else "."
+    if fields.ndim == 3 and min(fields.shape[1:]) >= 8:
+        return _images(*fields), caption
+    return _curves(snapshots, *fields.reshape(2, -1)), caption
 
 
 def _clock(snapshots: Snapshots) -> tuple[np.ndarray, str]:

@@ -10,6 +10,7 @@ from biortho.experiments.report import Report
 from biortho.fitting import FitResult
 from biortho.fitting.task import Task
 from biortho.io.snapshots import Snapshots
+from biortho.search.candidates import table
 
 _PARTS = ("training", "validation", "held_out", "held_out_centred")
 _LISTED_VARIABLES = 12
@@ -26,7 +27,7 @@ def describe(task: Task) -> list[str]:
             f"{faint:,} of the {task.widths[0]:,} entries vary over a thousand times less than the "
             "largest, and hardly count. If they are a variable of their own, say so with --scaling."
         )
-    if not task.pod_is_exact():
+    if not (task.closed or task.pod_is_exact()):
         notes.append(f"Widths: {_listed(task.widths)}.")
     return notes
 
@@ -50,7 +51,7 @@ def results(result: FitResult) -> dict[str, Any]:
         "dtype": str(result.model.dtype).removeprefix("torch."),
         "errors": {name: getattr(result.errors, name) for name in _PARTS},
         "pod_errors": {name: getattr(result.pod_errors, name) for name in _PARTS},
-        "pod_is_exact": not result.runs,
+        "pod_is_exact": not result.runs and not result.notes,
         "pod_curve": result.pod_curve,
         "constraint_error": result.model.constraint_error(),
         "round_trip_error": result.round_trip_error,
@@ -58,6 +59,10 @@ def results(result: FitResult) -> dict[str, Any]:
         "split": result.split._asdict(),
         "chosen": result.chosen,
         "runs": runs,
+        "novelty": result.novelty,
+        "candidates": result.candidates,
+        "prediction_error": result.prediction_error,
+        "notes": result.notes,
     }
 
 
@@ -76,6 +81,9 @@ def report(name: str, snapshots: Snapshots, task: Task, result: FitResult) -> Re
         "The centred error divides by ‖X − mean‖, so a large offset cannot flatter it. POD has the same "
         "latent size, centring and scaling. It is computed from the training and validation snapshots."
     )
+    if result.model is not result.tested_model:
+        page.text("After these errors were measured, the model was fitted to the held-out snapshots too.")
+    page.table("Candidates, by their mean centred error", *table(result.candidates, result.winner))
     if result.scaling.variable_count > 1:
         _variable_table(page, snapshots, result)
     page.finding(str(result))
@@ -87,9 +95,14 @@ def report(name: str, snapshots: Snapshots, task: Task, result: FitResult) -> Re
     page.heading("Accuracy")
     page.figure(*fit_figures.accuracy(snapshots, result))
     page.figure(*fit_figures.worst_snapshot(snapshots, result))
+    if task.parameters is not None:
+        page.heading("From parameters to fields")
+        page.figure(*fit_figures.errors_by_parameter(task.parameters, result))
+    if task.parameters is not None and result.tested_predictor is not None:
+        page.figure(*fit_figures.worst_prediction(snapshots, task.parameters, result))
     page.heading("Codes")
     page.figure(*fit_figures.codes(snapshots, task, result))
-    if result.runs:
+    if result.runs and not task.closed:
         page.heading("Training")
         page.figure(*fit_figures.learning_curves(result, task.pod_validation_loss()))
         _member_table(page, result)

@@ -115,20 +115,21 @@ def errors(candidates: Candidates, stage: Stage, model: ProjAE | None) -> list[E
 
 
 def predictor_in_units(
-    candidates: Candidates, stage: Stage, model: ProjAE, error_scales: tuple[float, float]
-) -> Predictor:
-    """The stage's predictor of states. `model` is the stage's own, in the data's units."""
-    predictor = stage.predictor
-    assert predictor is not None
+    candidates: Candidates, stage: Stage, model: ProjAE | None, error_scales: tuple[float, float]
+) -> Predictor | None:
+    """The stage's predictor of states, if it has one. `model` is the stage's own, in the data's units."""
+    if (predictor := stage.predictor) is None or model is None:
+        return None
     if predictor.model.closure is None:
         model = _lifted(candidates, stage, predictor.model)
     return replace(predictor, model=model, regression=predictor.regression.cpu(), error_scales=error_scales)
 
 
-def prediction_errors(candidates: Candidates, stage: Stage) -> tuple[np.ndarray, tuple[float, float]]:
+def prediction_errors(candidates: Candidates, stage: Stage) -> tuple[np.ndarray | None, tuple[float, float]]:
     """The held-out snapshots' errors over their root mean square norm, and the estimate that fits them."""
     task, predictor, rows = candidates.task, stage.predictor, candidates.task.split.held_out
-    assert predictor is not None and task.parameters is not None
+    if predictor is None or task.parameters is None:
+        return None, (0.0, 0.0)
     examples = _examples(candidates, stage.coordinates, rows)
     squares = parametric.squared_misses(predictor, task.parameters, examples) + task.outside[rows]
     scaling, c = stage.coordinates.scaling, task.compressed_data[rows]

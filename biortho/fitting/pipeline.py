@@ -270,9 +270,8 @@ def fit_task(
     # Two models of large states may not fit in memory.
     tested = None if isinstance(task.data, LazyMatrix) else finishing.model_in_units(candidates, stage)
     errors, pod_errors = finishing.errors(candidates, stage, tested)
-    misses, scales = (
-        (None, None) if stage.predictor is None else finishing.prediction_errors(candidates, stage)
-    )
+    misses, scales = finishing.prediction_errors(candidates, stage)
+    tested_predictor = finishing.predictor_in_units(candidates, stage, tested, scales)
 
     # 7. Fit it to all snapshots.
     before = stage
@@ -295,6 +294,7 @@ def fit_task(
         candidates=candidates.search.candidates,
         winner=best.candidate,
         notes=budget.notes,
-        predictor=scales and finishing.predictor_in_units(candidates, stage, model, scales),
+        predictor=finishing.predictor_in_units(candidates, stage, model, scales),
+        tested_predictor=tested_predictor,
         prediction_errors=misses,
     )

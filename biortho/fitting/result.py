@@ -31,7 +31,7 @@ class FitResult:
         novelty: what the held-out snapshots stand for, such as "new runs" or "new times".
         candidates, winner: the models that were tried, and the chosen one. Their errors are centred.
         notes: whether the search was cut short.
-        predictor: with parameters q, the map from them to states.
+        predictor, tested_predictor: with parameters q, the map from them to states, after and before that.
         prediction_errors: then each held-out snapshot's error when it is predicted from its parameters, over
             the root mean square of those snapshots' norms.
     """
@@ -51,6 +51,7 @@ class FitResult:
     winner: Candidate | None = None
     notes: list[str] = field(default_factory=list)
     predictor: Predictor | None = None
+    tested_predictor: Predictor | None = None
     prediction_errors: np.ndarray | None = None
 
     def predict(self, q: Any, *, times: Any = None, return_error: bool = False) -> Any:
