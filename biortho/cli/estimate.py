@@ -1,6 +1,7 @@
 """`biortho estimate`: the states behind a file of sensor readings."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _one_by_one(args: argparse.Namespace) -> tuple[Any, ...]:
     """As `tracked`, from each set of readings alone."""
+    import numpy as np
+
+    from biortho.data.lazy import LazyMatrix
     from biortho.io.readings import readings_of, spellings
     from biortho.io.sensor_files import load_sensors
 
@@ -67,8 +71,16 @@ def _one_by_one(args: argparse.Namespace) -> tuple[Any, ...]:
     readings, notes = readings_of(sensors, table, args.by_position)
     for note in (*table.notes, *notes):
         say(args, note)
-    found = sensors.estimate(readings, return_std=args.std is not None, return_flags=True)
-    return sensors, table, readings, found
+    flags = np.zeros(len(readings), bool)
+
+    def block(rows: slice, is_std: bool) -> np.ndarray:
+        *_, values, flags[rows] = sensors.estimate(readings[rows], return_std=is_std, return_flags=True)
+        return values
+
+    # The states are estimated as they are written, and the flags are known only after that.
+    shape, dtype = (len(readings), sensors.layout.size), block(slice(1), False).dtype
+    arrays = [LazyMatrix.computed(partial(block, is_std=is_std), shape, dtype) for is_std in (False, True)]
+    return sensors, table, readings, (*arrays, flags)
 
 
 def _check_second_output(args: argparse.Namespace, first: Path) -> None:

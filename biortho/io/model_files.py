@@ -13,6 +13,7 @@ from biortho.data.layout import StateLayout
 from biortho.errors import InputError
 from biortho.io.saving import save_container
 from biortho.models.autoencoder import Autoencoder, checked_widths
+from biortho.models.layers import to_be_loaded
 from biortho.models.linear import LinearProjection
 from biortho.models.projae import ProjAE
 from biortho.models.standae import StandAE
@@ -59,7 +60,8 @@ def content_of(model: Autoencoder) -> dict[str, Any]:
 def model_from(content: dict[str, Any]) -> Autoencoder:
     """The inverse of `content_of`."""
     check_finite(content["weights"], "a weight is wrong")
-    model = _build(content["class"], content["settings"], content["weights"])
+    with to_be_loaded():
+        model = _build(content["class"], content["settings"], content["weights"])
     model.load_state_dict(content["weights"])
     model.layout = StateLayout.from_content(content.get("layout"), model.widths[0])
     return model
@@ -121,5 +123,5 @@ def _build(name: str, settings: dict[str, Any], weights: dict[str, torch.Tensor]
 
 def check_finite(weights: Any, context: str) -> None:
     for name, tensor in weights.items():
-        if not tensor.isfinite().all():
+        if not all(part.isfinite().all() for part in tensor.reshape(-1).split(2**22)):  # Spares memory.
             raise InputError(f"{context}: {name} contains NaN or infinity")

@@ -1,7 +1,9 @@
 """A linear encoder and decoder that undo each other."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, Self
 
@@ -33,6 +35,17 @@ from biortho.manifolds.subspaces import Subspace
 from biortho.models.frozen import Freezable, Step, run
 
 METHODS = ("retraction", "overparam")
+_TO_BE_LOADED = ContextVar("to_be_loaded", default=False)
+
+
+@contextmanager
+def to_be_loaded() -> Iterator[None]:
+    """Layers that are built here start as zeros. A random start takes five times their memory."""
+    token = _TO_BE_LOADED.set(True)
+    try:
+        yield
+    finally:
+        _TO_BE_LOADED.reset(token)
 
 
 class BiorthogonalLinear(Freezable):
@@ -94,7 +107,10 @@ class BiorthogonalLinear(Freezable):
         self.phi_space, self.psi_space = phi_space, psi_space
         manifold = Biorthogonal(phi_space, psi_space, mass=mass)
         self._geometry = manifold.geometry
-        start = manifold.random(2, self.n, self.r, generator=generator, dtype=dtype, device=device)
+        if _TO_BE_LOADED.get():
+            start = torch.zeros(2, self.n, self.r, dtype=dtype, device=device)
+        else:
+            start = manifold.random(2, self.n, self.r, generator=generator, dtype=dtype, device=device)
         super().register_parameter("weight", nn.Parameter(start.detach()))
         self._attach_manifold()
         self.register_parameter("bias", nn.Parameter(start.new_zeros(self.n)) if bias else None)

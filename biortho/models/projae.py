@@ -18,7 +18,7 @@ from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import Autoencoder, biorthogonal_layers, seeded
 from biortho.models.closure import Closure
 from biortho.models.frozen import Step
-from biortho.models.layers import BiorthogonalLinear
+from biortho.models.layers import BiorthogonalLinear, to_be_loaded
 from biortho.models.maps import Maps, Stage, multiply_then_shift, shift_then_multiply
 
 
@@ -155,7 +155,8 @@ class ProjAE(Autoencoder):
             InputError: if the weights do not fit the new settings.
         """
         placing: dict[str, Any] = {"seed": 0, "dtype": self.dtype, "device": self.center.device}
-        other = ProjAE(**self.settings() | placing | settings)
+        with to_be_loaded():
+            other = ProjAE(**self.settings() | placing | settings)
         if state is None:
             pairs = [layer.pair() for layer in biorthogonal_layers(self)]
             if other.rows is not None:
