@@ -60,6 +60,7 @@ def run_on_file(args: argparse.Namespace) -> None:
         raise InputError("--tolerance chooses the order, so it goes with --latent auto.")
     with open_study(args) as study:
         from biortho.experiments import learned_report
+        from biortho.reduction.learned.route import LearnedReduction
         from biortho.reduction.lifting import in_states
         from biortho.reduction.orders import least_order
         from biortho.reduction.pipeline import reduce_task
@@ -88,7 +89,7 @@ def run_on_file(args: argparse.Namespace) -> None:
         )
         route = partial(reduce_task, dynamics=args.dynamics, history=args.history)
         result = least_order(task, route, args.tolerance) if args.latent == "auto" else route(task)
-        result.rom.clock, result.rom.drive_names = task.clock, task.drive_names
+        assert isinstance(result, LearnedReduction)
         study.save_model("rom", in_states(result, task).rom)
         study.finish(*learned_report.describe(args.file.name, data.notes, task, result))
 

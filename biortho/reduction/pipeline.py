@@ -126,9 +126,9 @@ def reduce_task(
     """
     scaling = scaling_of(task)
     if system is not None:
-        return with_variable_errors(
-            project(replace(task, weights=scaling.as_weights()), system, dynamics, **options), task, scaling
-        )
+        result = project(replace(task, weights=scaling.as_weights()), system, dynamics, **options)
+        result.rom.clock, result.rom.drive_names = task.clock, task.drive_names
+        return with_variable_errors(replace(result, notes=(*task.notes, *result.notes)), task, scaling)
     if history is not None or len(scaling.center) < task.latent:
         if not (isinstance(task.scaling, str) and task.scaling == "auto"):
             task = replace(task, weights=scaling.as_weights() or Weights(np.ones(len(scaling.center))))

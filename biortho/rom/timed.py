@@ -81,11 +81,9 @@ def _as_record(x0: Any, u: Any) -> Any:
     """One state as a record of one sample. A row of a DataFrame has its time for a name."""
     if is_instance(x0, "pandas", "Series"):
         row = x0.to_frame().T.infer_objects()
-        index = getattr(u, "index", None)
-        is_alike = index is not None and (index.dtype.kind, index.nlevels) == (
-            row.index.dtype.kind,
-            row.index.nlevels,
-        )
+        index = getattr(u, "index", row.index)
+        is_alike = index.dtype.kind == row.index.dtype.kind and index.nlevels == row.index.nlevels
+        # The row has lost the name of its index, which says that whole numbers are times.
         return row.rename_axis(index.names) if is_alike and x0.name is not None else row
     if is_instance(x0, "xarray", "DataArray", "Dataset"):
         shared = [
