@@ -229,7 +229,9 @@ class Candidates:
 
     def _long_networks(self) -> Trial[Fitted] | None:
         # No network gets far below POD at its outer width. With noise that is about the noise.
-        is_at_bound = self._best_error < 1.5 * self.task.modes.errors[self.task.widths[1]]
+        rows, width = self.task.split.validation, self.task.widths[1]
+        beyond = np.square(self.task.compressed_data[rows, width:]).sum(1) + self.task.outside[rows]
+        is_at_bound = self._best_error < 1.5 * np.sqrt(beyond).mean()
         if is_at_bound or not self._networks_fall_short:
             return None
         # With a seed of their own, their checkpoints are not mistaken for those of a plain fit.

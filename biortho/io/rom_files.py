@@ -19,6 +19,7 @@ from biortho.io.model_files import check_finite, content_of, model_from, reporti
 from biortho.io.saving import save_container
 from biortho.models.activations import Hyperbola
 from biortho.models.autoencoder import Autoencoder
+from biortho.models.radial import KernelSum
 from biortho.rom.arithmetic import Arithmetic, Block
 from biortho.rom.base import ROM
 from biortho.rom.calibration import ErrorModel
@@ -71,8 +72,9 @@ def save_learned(item: ROM | GraphProjection, path: str | os.PathLike[str]) -> N
     if isinstance(item, ROM):
         content = {"model": _model_content(item.fastest().model), "rom": _Writer(item).rom()}
         save_container(path, content, KIND, FORMAT)
-    else:  # Format 1 holds it, so earlier releases can read it.
-        save_container(path, _model_content(item) | {"dynamics": None}, KIND, 1)
+    else:  # Where format 1 holds it, earlier releases can read it.
+        version = 1 if item.kernel_sum is None else FORMAT
+        save_container(path, _model_content(item) | {"dynamics": None}, KIND, version)
 
 
 def load_learned(path: str | os.PathLike[str], system: System | None = None) -> Any:
@@ -241,6 +243,10 @@ def _model(content: dict[str, Any]) -> Autoencoder:
     if weights["modes"].shape != (modes, n):
         raise InputError("its modes do not fit its decoder")
     model = GraphProjection(n, monomials, modes, weights["center"].dtype)
+    if "kernel_sum.kernel" in weights:
+        model.kernel_sum = own = KernelSum.from_state(weights, "kernel_sum.")
+        if (len(own.homography) - 1, own.coefficients.shape[1]) != (r + monomials.drives, modes):
+            raise InputError("its kernel term does not fit its decoder")
     model.load_state_dict(weights)
     model.layout = StateLayout.from_content(content["layout"], n)
     return model

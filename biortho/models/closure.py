@@ -7,8 +7,6 @@ from torch import Tensor, nn
 from biortho.errors import InputError
 from biortho.models.radial import KernelSum
 
-_SUM = ("kernel", "homography", "centres", "pins", "coefficients")
-
 
 class Closure(nn.Module):
     """k(z) of every layer: a share of the columns of one kernel sum, times that layer's modes.
@@ -31,7 +29,7 @@ class Closure(nn.Module):
     def from_state(cls, state: Mapping[str, Tensor], prefix: str, widths: Sequence[int]) -> "Closure":
         """The closure whose `state_dict` stands in `state` after `prefix`, for a model of these widths."""
         try:
-            kernel_sum = KernelSum(*(state[f"{prefix}sum.{name}"] for name in _SUM))
+            kernel_sum = KernelSum.from_state(state, f"{prefix}sum.")
             modes = [state[f"{prefix}modes_{depth}"] for depth in range(len(widths) - 1)]
         except KeyError as error:
             raise InputError(f"the decoder's kernel term lacks {error}") from None

@@ -1,6 +1,6 @@
 """Radial kernels as functions of the squared distance, and sums of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Self
 
 import torch
@@ -91,6 +91,13 @@ class KernelSum(Float64Buffers):
         arrays = {"homography": homography, "centres": centres, "pins": pins, "coefficients": coefficients}
         for name, values in arrays.items():
             self.register_buffer(name, values.detach().to(torch.float64, copy=True).contiguous())
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor], prefix: str) -> "KernelSum":
+        """The sum whose `state_dict` stands in `state` after `prefix`."""
+        return cls(
+            *(state[prefix + name] for name in ("kernel", "homography", "centres", "pins", "coefficients"))
+        )
 
     @torch.jit.unused
     def forward(self, z: Tensor) -> Tensor:

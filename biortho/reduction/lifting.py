@@ -1,5 +1,6 @@
 """Carrying what was learned in a `Compression`'s coordinates to the states themselves."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -73,6 +74,9 @@ class _Lift:
         model.center.copy_(torch.from_numpy(self._space.lift(small.center.numpy()[None])[0]))
         model.scale.copy_(small.scale * self._gain)
         model.coefficients = torch.nn.Parameter(small.coefficients @ small.modes)
+        if small.kernel_sum is not None:
+            model.kernel_sum = copy.deepcopy(small.kernel_sum)
+            model.kernel_sum.coefficients = small.kernel_sum.coefficients @ small.modes
         model.modes = torch.from_numpy(self._modes.T)
         model.q_center, model.q_scale, model.layout = small.q_center, small.q_scale, self._compression.layout
         return model

@@ -10,13 +10,15 @@ from biortho.dynamics.polynomial import multiply_out
 from biortho.models.autoencoder import Autoencoder
 from biortho.models.layers import BiorthogonalLinear
 from biortho.models.maps import Maps, shift_then_multiply
+from biortho.models.radial import KernelSum
 from biortho.rom.monomials import Monomials
 
 
 class GraphProjection(Autoencoder):
     """z = Ψᵀ(x − c) and x = c + Φz + (I − ΦΨᵀ) p(z, q), for a pair with ΨᵀΦ = I and a polynomial p.
 
-    Whatever p is, `encode(decode(z))` is z, so the model is a projection along the null space of Ψᵀ.
+    Whatever p is, `encode(decode(z))` is z, so the model is a projection along the null space of Ψᵀ. Where it
+    forecasts better, `reduce` adds a kernel term to p: a `kernel_sum` of z and the scaled q, times `modes`.
 
     Args:
         n: the state's size.
@@ -27,6 +29,7 @@ class GraphProjection(Autoencoder):
     modes: Tensor
     q_center: Tensor
     q_scale: Tensor
+    kernel_sum: KernelSum | None
 
     def __init__(self, n: int, monomials: Monomials, modes: int, dtype: torch.dtype = torch.float64) -> None:
         super().__init__((n, monomials.latent), dtype, "cpu")
@@ -39,6 +42,7 @@ class GraphProjection(Autoencoder):
         self.register_buffer("modes", self.center.new_zeros(modes, n))
         self.register_buffer("q_center", self.center.new_zeros(monomials.drives))
         self.register_buffer("q_scale", self.center.new_ones(monomials.drives))
+        self.kernel_sum = None
 
     @classmethod
     @torch.no_grad()
@@ -81,10 +85,10 @@ class GraphProjection(Autoencoder):
         phi, psi = self.pair()
         directions = torch.cat([phi.mT, self.modes, center[None]])
         directions[:-1] *= scale
-        seen = self.modes @ psi
+        # A model that a release pickled has no such attribute.
+        seen, kernel_sum = self.modes @ psi, getattr(self, "kernel_sum", None)
 
-        def lift(z: Tensor, monomials: Tensor, offset: float = 1.0) -> Tensor:
-            heights = monomials @ self.coefficients
+        def lift(z: Tensor, heights: Tensor, offset: float = 1.0) -> Tensor:
             ones = torch.ones_like(heights[..., :1])
             return torch.cat([z - heights @ seen, heights, offset * ones], dim=-1) @ directions
 
@@ -93,9 +97,17 @@ class GraphProjection(Autoencoder):
             variables = torch.broadcast_tensors(*variables)
             v = torch.stack([*variables, torch.ones_like(variables[0])], dim=-1)
             values = multiply_out(v, self.monomials.table)
+            heights = values @ self.coefficients
+            if kernel_sum is not None:
+                heights = heights + kernel_sum(v[..., :-1])
             if w is None:
-                return lift(z, values), None
+                return lift(z, heights), None
             slopes = torch.einsum("jkl,...l->...kj", z.new_tensor(self.monomials.derivatives), values)
-            return lift(z, values), lift(w, (slopes @ w[..., None])[..., 0], 0.0)
+            rises = (slopes @ w[..., None])[..., 0] @ self.coefficients
+            if kernel_sum is not None:
+                rises = (
+                    rises + kernel_sum.tangent(v[..., :-1], nn.functional.pad(w, (0, self.parameter_size)))[1]
+                )
+            return lift(z, heights), lift(w, rises, 0.0)
 
         return Maps([shift_then_multiply(phi.new_zeros(()), psi)], [decode], *phi.shape)

@@ -9,7 +9,8 @@ import torch
 
 from biortho.dynamics.integrate import Trajectories
 from biortho.errors import InputError
-from biortho.reduction.learned import choice, holdout, long_run, normal_form
+from biortho.models.regression import Kernel
+from biortho.reduction.learned import choice, closing, holdout, long_run, normal_form
 from biortho.reduction.learned.judge import Judge, Verdict
 from biortho.reduction.learned.methods import INFERENCE, NORMAL_FORM, Methods, check_dynamics, is_of_kind
 from biortho.reduction.learned.normal_form import Backbone
@@ -80,8 +81,14 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
         refitted = choice.on_all_data(search, best, replace(trainer, spans=spans))
         notes.insert(0, _split_note(spans, held, refitted is not None))
 
-    validated = _in_units(series, training, best.model.verdict, task)
-    rom = validated if refitted is None else _in_units(series, spans, refitted, task)
+    kernel = None
+    if not (task.budget.quick or task.budget.expired() or series.horizon or best.score <= EXACT):
+        work = partial(closing.helpful_kernel, series, training, held, best.model.verdict, task.seed)
+        if kernel := search.attempt("kernel term of the decoder", work):
+            notes.append("The decoder has a kernel term, with which the held-out forecasts were better.")
+
+    validated = _in_units(series, training, best.model.verdict, task, kernel)
+    rom = validated if refitted is None else _in_units(series, spans, refitted, task, kernel)
     own, unseen = ([_part(items, spans, span) for span in part] for part in (training, held))
     rom.calibrate(own, unseen)
     validated.errors = rom.errors
@@ -149,7 +156,9 @@ def _backbones(series: Series, spans: Spans, verdict: Verdict, task: Task) -> tu
     return tuple(found)
 
 
-def _in_units(series: Series, spans: Spans, verdict: Verdict, task: Task) -> LearnedROM:
+def _in_units(
+    series: Series, spans: Spans, verdict: Verdict, task: Task, kernel: Kernel | None = None
+) -> LearnedROM:
     units, rows, inputs = series.units, rows_of(spans), series.inputs
     model, decoder = verdict.model, verdict.decoder
     projection = GraphProjection.from_arrays(
@@ -162,6 +171,8 @@ def _in_units(series: Series, spans: Spans, verdict: Verdict, task: Task) -> Lea
         q_scale=units.drive_scale[inputs:],
     )
     projection.layout = task.layout
+    if kernel is not None:
+        projection.kernel_sum = closing.kernel_term(series, spans, verdict, kernel)
     z, drives = (
         series.leading[rows] @ model.psi,
         series.drive[2 * rows] * units.drive_scale + units.drive_center,
