@@ -105,7 +105,8 @@ class Stretches:
     @classmethod
     def spread(cls, spans: Spans, samples: dict[int, float]) -> "Stretches":
         """Evenly over the spans. `samples` has, for each length, about how many to cover in all."""
-        starts, lengths, total = [], [], sum(map(len, spans))
+        starts: list[float] = []
+        lengths, total = [], sum(map(len, spans))
         for longest, count in samples.items():
             # Rounding the running sum gives many short spans their share too.
             shares = [count * len(span) / total / min(longest, len(span)) for span in spans]

@@ -24,7 +24,7 @@ def learn_from_history(task: Task, history: Any, dynamics: str | int = "auto") -
     """A ROM whose state is the last `history` samples, or as many as suit the data for "auto"."""
     check_dynamics(dynamics)
     check_execution(task.execution)
-    is_count = isinstance(history, Integral) and not isinstance(history, bool) and history >= 1
+    is_count = isinstance(history, Integral) and not isinstance(history, bool) and int(history) >= 1
     if not is_count and not (isinstance(history, str) and history == "auto"):
         raise InputError(f"history must be 'auto' or a number of samples, got {history!r}.")
     records = _records(task)
@@ -74,6 +74,7 @@ def _unforced(task: Task, records: Records, form: History, dynamics: str | int) 
         scaling="none",
     )
     result = learn(windows, dynamics)
-    rom, validated = (replace(own, history=form) for own in (result.rom, result.validated))
+    rom = replace(result.rom, history=form)
+    validated = result.validated and replace(result.validated, history=form)
     baseline = result.baseline and (result.baseline[0], replace(result.baseline[1], history=form))
     return replace(result, rom=rom, validated=validated, baseline=baseline)

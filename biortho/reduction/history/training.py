@@ -41,9 +41,9 @@ class Trainer:
     stop: Callable[[], bool]
     iterations: int = 0
 
-    def train(self, model: Model, spans: Spans, most: int, first: tuple[int, ...] = ()) -> Model:
+    def train(self, start: Model, spans: Spans, most: int, first: tuple[int, ...] = ()) -> Model:
         """The model after training on about `most` samples. Forecasts of the lengths `first` prepare it."""
-        samples = compared_samples(spans, most)
+        model, samples = start, compared_samples(spans, most)
         ridge = _RIDGE / min(sum(map(len, spans)), samples)
         for length in (*first, self.horizon):
             shares = {length: (1 - _SHORT_SHARE) * samples, min(SHORT, length - 1): _SHORT_SHARE * samples}
@@ -51,6 +51,9 @@ class Trainer:
             if len(stretches.starts):
                 objective = OutputError(self.records, stretches, model, ridge)
                 model = self._minimize(objective, model, _TOLERANCE * (1 if length == self.horizon else 5))
+        # Short forecasts do not mind a slow growth, from which long ones may never find back.
+        if first and self.error(model, spans) > self.error(start, spans):
+            return self.train(start, spans, most)
         return model
 
     def error(self, model: Model, spans: Spans) -> float:
