@@ -47,7 +47,9 @@ def forced_length(records: Records, latent: int) -> int:
     """The shortest history from which a regression predicts held-out outputs about as well as from any."""
     affordable = sum(map(len, records.spans)) // (_SAMPLES_A_WEIGHT * records.channels)
     least = math.ceil(latent / records.outputs) + 1
-    lengths = sorted({max(min(length, affordable, room(records)), least) for length in _LENGTHS})
+    # The regression's own error can hide the noise that too short a part of a slow signal lets through.
+    shortest, longest = correlation_time(records) // 2, min(affordable, room(records), _LENGTHS[-1])
+    lengths = sorted({max(min(max(length, shortest), longest), least) for length in _LENGTHS})
     ahead, errors = lookahead(records, latent), np.zeros(len(lengths))
     for fold in folds(records.with_history(lengths[-1])):
         rows = [some_rows(spans, _ROWS, ahead) for spans in fold]
