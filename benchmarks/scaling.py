@@ -69,7 +69,7 @@ def run_case(case: str, folder: Path, effort: str) -> str:
         return "a fit of 20 entries"
     steps = len(np.load(file, mmap_mode="r")) // 4
     words = {
-        "fit": ["fit", file, "--latent", 2, "--out", out],
+        "fit": ["fit", file, "--latent", 2, "--effort", effort, "--out", out],
         "reduce": ["reduce", file, "--latent", 2, "--dt", 1, "--effort", effort, "--out", out],
         "encode": ["encode", folder / "fit/model.safetensors", file, "--out", folder / "codes.npy"],
         "forecast": [

@@ -38,7 +38,7 @@ def patches(matrix: LazyMatrix, least_rows: int, whole_rows: bool = False) -> li
     size = min(_LARGEST_PATCH, matrix.size // _FEWEST_PATCHES + 1)
     found = []
     for start, columns, stripe in [(0, range(matrix.shape[1]), matrix)] if whole_rows else _stripes(matrix):
-        cuts = _row_cuts(stripe)
+        cuts = _row_cuts(stripe, _FEWEST_ROWS)
         count = max(1, min(len(stripe) // least_rows, stripe.size // size, len(cuts) - 1))
         for group in np.array_split(np.arange(len(cuts) - 1), count):
             blocks = [stripe.rows(cuts[index], cuts[index + 1]) for index in group]
@@ -48,7 +48,7 @@ def patches(matrix: LazyMatrix, least_rows: int, whole_rows: bool = False) -> li
 
 def states_in_blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
     """All rows in order, a few at a time. A lazy matrix is read by whole chunks."""
-    cuts = _row_cuts(matrix) if isinstance(matrix, LazyMatrix) else [0, len(matrix)]
+    cuts = _row_cuts(matrix, 1) if isinstance(matrix, LazyMatrix) else [0, len(matrix)]
     for start, stop in itertools.pairwise(cuts):
         values = matrix[start:stop]
         for rows in model_blocks(*values.shape):
@@ -98,12 +98,12 @@ def _boxes(part: Part, length: int) -> Iterator[tuple[slice, ...]]:
     return itertools.product(*slices)
 
 
-def _row_cuts(matrix: LazyMatrix) -> list[int]:
+def _row_cuts(matrix: LazyMatrix, fewest: int) -> list[int]:
     edges = {len(matrix)}
     for part in matrix.parts:
         edges.update(part.start + edge for edge in ([0] if part.time is None else _edges(part, part.time)))
     n = sum(part.width for part in matrix.parts if part.start == 0)
-    cuts = _merged(sorted(edges), max(_BLOCK // n, min(_FEWEST_ROWS, 4 * _BLOCK // n)))
+    cuts = _merged(sorted(edges), max(_BLOCK // n, min(fewest, 4 * _BLOCK // n)))
     most = max(1, _LARGEST_CHUNK // n)
     return [row for start, stop in itertools.pairwise(cuts) for row in range(start, stop, most)] + cuts[-1:]
 
