@@ -121,7 +121,7 @@ def test_public_files_beat_pod(shared_data, tmp_path, no_figures, name):
         ("data.npy", ["--latent", "41"], "above the state size 40"),
         ("data.npy", ["--widths", "4,8"], "must not grow"),
         ("data.npy", ["--scaling", "3"], "does not divide"),
-        ("data.npy", ["--max-memory", "1kB"], "--max-memory"),
+        ("data.npy", ["--max-memory", "1kB", "--no-compress"], "--max-memory"),
         ("data.npy", ["--device", "abacus"], "not a device's name"),
         ("data.npy", ["--device", "cuda:99"], "not available"),
         ("data.npy", ["--out", "data.npy"], "is a file"),
