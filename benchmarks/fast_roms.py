@@ -1,10 +1,11 @@
 """Time one right-hand side of each ROM of Burgers' equation as the grid grows.
 
-    python benchmarks/fast_roms.py
+    OMP_NUM_THREADS=1 python benchmarks/fast_roms.py
 
 The models have the widths and the 24 rows of `biortho sparse`. They are untrained, which costs the same.
 """
 
+import argparse
 import time
 from functools import partial
 
@@ -47,21 +48,23 @@ def right_hand_sides(n):
     return calls | {"full model": partial(system.ivp_function, 0.0, system.initial_conditions(1.0).numpy())}
 
 
-def microseconds(call):
+def microseconds(call, seconds):
     call()
-    count, began = 0, time.perf_counter()
-    while (elapsed := time.perf_counter() - began) < 0.05:
+    count, began = 0, time.process_time()
+    while (elapsed := time.process_time() - began) < seconds:
         call()
         count += 1
     return 1e6 * elapsed / count
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    cases = [right_hand_sides(n) for n in SIZES]
-    print("| µs per call | " + " | ".join(f"n = {n:,}" for n in SIZES) + " | largest / smallest |")
-    print("|---" * (len(SIZES) + 2) + "|")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--tiny", action="store_true", help="a few seconds, to see that it runs")
+    sizes, seconds = ((50, 100), 0.001) if parser.parse_args().tiny else (SIZES, 0.05)
+    cases = [right_hand_sides(n) for n in sizes]
+    print("| µs per call | " + " | ".join(f"n = {n:,}" for n in sizes) + " | largest / smallest |")
+    print("|---" * (len(sizes) + 2) + "|")
     for name in cases[0]:
         # The sizes take turns, so that they meet the same load.
-        times = np.median([[microseconds(case[name]) for case in cases] for _ in range(9)], axis=0)
+        times = np.median([[microseconds(case[name], seconds) for case in cases] for _ in range(9)], axis=0)
         print(f"| {name} | " + " | ".join(f"{t:,.1f}" for t in times) + f" | {max(times) / min(times):.2f} |")

@@ -16,6 +16,7 @@ from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalma
 
 import biortho
 from biortho.sensing import Tracker
+from biortho.training import Execution
 
 ORDERS = {"reactor": 4, "burgers": 4, "bistable": 2}
 NOISES = 0.05, 0.2  # Shares of the states' standard deviation.
@@ -162,8 +163,8 @@ def main():
     print("|---" * 8 + "|")
     speeds = []
     for name, order in orders.items():
-        (x, u, dt), (*test, _) = (getattr(plants, name)(runs, steps, seed) for seed in (0, 1))
-        options = {"dynamics": "linear" if tiny else "auto", "effort": "quick"}
+        (x, u, dt), (*test, _) = (getattr(plants, name)(runs, steps, seed) for seed in (0, 2))
+        options = {"execution": Execution()} | ({"dynamics": "linear", "effort": "quick"} if tiny else {})
         rom, seconds = timed(lambda: biortho.reduce(list(x), order, dt=dt, u=list(u), **options).rom)  # noqa: B023
         for share in NOISES[tiny:]:
             print(
