@@ -13,7 +13,7 @@ from torch import Tensor
 from biortho.dynamics.integrate import VectorField
 from biortho.dynamics.polynomial import multiply_out
 from biortho.errors import InputError
-from biortho.rom.arguments import tensors
+from biortho.rom.arguments import asks_gradient, tensors
 from biortho.rom.base import ROM
 from biortho.rom.dynamics import Dynamics
 from biortho.rom.history import History
@@ -115,7 +115,9 @@ class LearnedROM(ROM):
 
     def rhs(self, z: Any, u: Any = None, q: Any = None) -> Tensor:
         """As `ROM.rhs`, but always a tensor of rows: one code (r,) gives (1, r)."""
-        return super().rhs(torch.atleast_2d(tensors(z, self.latent_size, "z")), u, q)
+        if isinstance(z, Tensor) or asks_gradient(z, u, q):
+            return super().rhs(torch.atleast_2d(tensors(z, self.latent_size, "z")), u, q)
+        return torch.from_numpy(np.atleast_2d(super().rhs(z, u, q)))
 
     def equations(self, digits: int = 6, *, named: bool = False) -> str:
         """The dynamics as text, a line for each latent state, in the data's units of time, u and q.

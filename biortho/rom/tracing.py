@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from biortho.errors import InputError
 from biortho.rom.arithmetic import UNARY, Arithmetic, Block
 
-# A function that left torch on the way misses by far more than rounding does.
-_AGREEMENT = 1e-7
+# A function that left torch on the way misses by more. Rounding, even in a kernel's sum, misses by less.
+_AGREEMENT = 1e-5
 
 
 class UntraceableError(InputError):
@@ -39,7 +39,7 @@ def trace(function: Callable[..., Tensor], *examples: np.ndarray | float) -> Ari
         with _Recorder(arguments) as recorder:
             result = function(*arguments)
         arithmetic = recorder.finished(result)
-        others = [0.99 * argument + 1e-6 for argument in arguments]
+        others = [0.97 * argument + 1e-3 * (argument == 0) for argument in arguments]
         expected = function(*others).flatten().double().nan_to_num(0, 0, 0)
         found = arithmetic(torch.cat([other.flatten() for other in others])).nan_to_num(0, 0, 0)
     if not (found - expected).abs().max() <= _AGREEMENT * expected.abs().max():

@@ -30,7 +30,7 @@ from biortho.search.search import Entry, Search
 from biortho.sensing.basis import MOST_MODES, Basis, Rebuilt, resolving_basis, volumes_of
 from biortho.sensing.calibration import Calibration, Fold, HeldOut, Trial
 from biortho.sensing.charts import Chart, decoded, decoder_in, encoded
-from biortho.sensing.observability import TrackingRanking
+from biortho.sensing.observability import TrackingPlanner
 from biortho.sensing.prior import FAMILIES, Prior, fitted_prior
 from biortho.sensing.probes import Probes, checked_probes, per_entry
 from biortho.sensing.ranking import Ranking
@@ -112,10 +112,11 @@ def place_sensors(
     )
     for note in budget.notes:
         warnings.warn(note, stacklevel=2)
-    if rom is None:
-        return planner.sensors(planner.ranked(probes, count))
-    ranking = TrackingRanking(rom, planner.snapshots, planner.q, planner.noise, planner.scaling)
-    return planner.sensors(ranking.ranked(probes, count))
+    chosen = planner.ranked(probes, count)
+    if rom is not None:
+        tracking = TrackingPlanner(rom, planner.snapshots, planner.q, planner.noise, planner.scaling)
+        chosen = tracking.best(probes, chosen, seed)
+    return planner.sensors(chosen)
 
 
 class Planner:

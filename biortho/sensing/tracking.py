@@ -140,7 +140,8 @@ class Tracker:
             span = self.dt if dt is None else self.rom._time_step(dt)
             substeps = substeps_for(self._fast.dynamics, span)
             shares = (np.arange(substeps)[:, None, None] + np.array([[0], [0.5], [1]])) / substeps
-            self._predict(span, (ends[0] + shares * (ends[-1] - ends[0]))[None])
+            rise = (ends[-1] - ends[0]) * (not self.rom.held)
+            self._predict(span, (ends[0] + shares * rise)[None])
         flag = self._correct(values, ends[-1:])
         return Track(
             self._gaussian[0].copy(), self._gaussian[1:].copy(), np.array(flag), ends[-1:].copy(), self
