@@ -148,7 +148,11 @@ class _Rows:
         """The file's own if they still hold, and otherwise in COMSOL's manner."""
         output, form = self._output, self._form
         is_same = len(form.headings) == len(output.fields) * len(self._quantities)
-        if is_same and (output.times is None or np.array_equal(output.times, form.heading_times)):
+        if is_same and (
+            len(output.lengths) == 1
+            if output.times is None
+            else np.array_equal(output.times, form.heading_times)
+        ):
             return list(form.headings)
         steps = range(len(output.fields))
         labels = (

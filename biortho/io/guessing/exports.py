@@ -40,7 +40,9 @@ def read_export(table: Table, request: Request, wanted: tuple[str, ...]) -> Fiel
         columns = [column for column in columns if parsed[column][0] in quantities]
     settings = {key: np.array([parsed[c][1].get(key, np.inf) for c in columns]) for key in parameters}
     clock = request.times if request.times in settings else "t"
-    others = [values for key, values in settings.items() if key != clock and clock in settings]
+    others = [
+        values for key, values in settings.items() if key != clock and (clock in settings or key == "run")
+    ]
     runs = points.numbered(np.zeros(len(columns)), *others)
     snapshot = points.numbered(*settings.values())
     snapshot = np.unique(runs * len(columns) + snapshot, return_inverse=True)[1]

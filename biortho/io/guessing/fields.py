@@ -17,7 +17,7 @@ _NETCDF_FILL = float.fromhex("0x1.ep122")  # 9.96921e36, where nothing was writt
 # -999, -9999.9, -32768, 1e20, 9.999e20, 3.40282e38 and the like, where they never change or stand far out.
 _MARKER = re.compile(
     r"-9{3,}(\.9+)?|-3276[78]|-2\.14748e\+09|-9\.99e\+08|-?(1|9\.9+|3\.40282)e\+(2\d|3[0-8])"
-    r"|-1e\+300|-1\.79769e\+307|9\.99e\+09"  # OpenFOAM's probes outside the mesh, and Insight's lost vectors.
+    r"|-1e\+300|9\.99e\+09"  # OpenFOAM's probes outside the mesh, and Insight's lost vectors.
 )
 _FEWEST_SNAPSHOTS = 10
 _PROBED_ENTRIES = 2**25

@@ -43,7 +43,8 @@ def decoded(
     scale, offset = given.get("scale_factor", [1])[0], given.get("add_offset", [0])[0]
     markers = [x for key in ("_FillValue", "missing_value") for x in given.get(key, ()) if not np.isnan(x)]
     markers = [_as_stored(marker, dtype) for marker in markers]
-    low, high = _valid_range(given, dtype, scale, offset)
+    is_coordinate = labels == (name.rpartition("/")[2],)  # It has no gaps, and its range is often stale.
+    low, high = _ALL_NUMBERS if is_coordinate else _valid_range(given, dtype, scale, offset)
     precision = np.result_type(dtype, np.float32, *packing)
 
     def read(index: Any) -> np.ndarray:

@@ -49,6 +49,7 @@ _FOREIGN = {
     rb'(?s:.{4})\0{4}\{"': "a safetensors file, such as a saved model, and holds no snapshots",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`",
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, as a failed download leaves",
+    rb"(?s:.*)\nFoamFile\s*\{|FoamFile": "a field in OpenFOAM's own format. Convert the case with foamToVTK",
     rb"# Created by Octave": "in Octave's own text format. Save it with `save -v7`",
     rb"%%MatrixMarket": "a Matrix Market file. Convert it with scipy.io.mmread and np.save",
     rb'\s*(\{\s*"|\[\s*[\[{])': "JSON or a printed array. Use np.save or np.savetxt",

@@ -132,7 +132,9 @@ def _points(zone: _Zone, titles: tuple[str, ...], earlier: list[np.ndarray]) -> 
             f"not {len(own)} at each of {count:,} points."
         )
     packing = (settings.get("DATAPACKING") or settings.get("F") or "").upper()
-    by_point = "POINT" in packing or (not packing and zone.first_width == len(own))
+    by_point = "POINT" in packing or (
+        not packing and "ZONETYPE" not in settings and zone.first_width == len(own)
+    )
     block = np.full((count, width), np.nan)
     block[:, own] = numbers[: count * len(own)].reshape((count, -1), order="C" if by_point else "F")
     for column, source in shared.items():

@@ -139,6 +139,8 @@ class _Body:
             request.note(f"Took {self._first_spaced} as one number; if it is two, use --delimiter space.")
         width = self._layout.width
         values = np.frombuffer(self._real, np.float64)
+        if self._layout.starts_with_time:  # OpenFOAM gives this for a probe outside the mesh.
+            values[values <= -1e300] = np.nan
         if self._imaginary:
             values = values.astype(np.complex128)
             values.imag[: len(self._imaginary)] = self._imaginary

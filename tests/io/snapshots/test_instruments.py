@@ -36,7 +36,7 @@ def test_a_probe_that_openfoam_did_not_find_is_left_out(lost, text_file, refusal
     rows = [f"{t} ({u[0]} {u[1]} {u[2]}) ({lost} {lost} {lost})\n" for t, u in zip(T, U, strict=True)]
     assert_array_equal(read_snapshots(text_file(top + "".join(rows), "U")).values, U[:, :3])
     rows[:2] = [row.replace(lost, "1.5") for row in rows[:2]]
-    assert "a marker for no data" in refusal(text_file(top + "".join(rows), "U"))
+    assert "Line 6 (row 3 of the data), column 5" in refusal(text_file(top + "".join(rows), "U"))
 
 
 INSIGHT = 'TITLE="a zone" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", '

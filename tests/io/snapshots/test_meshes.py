@@ -231,6 +231,30 @@ def test_xdmf_series(save_series, tmp_path, monkeypatch):
     assert_array_equal(snapshots.layout.coordinates["points"][:, :2], CORNERS)
 
 
+def test_xdmf_grids_that_are_cut_from_one_array(refusal):
+    fields = np.random.default_rng(0).normal(size=(3, 2, 3, 4))
+    with h5py.File("all.h5", "w") as file:
+        file["u"] = fields
+    steps = "".join(
+        '<Grid><Topology TopologyType="3DCoRectMesh" Dimensions="2 3 4"/>'
+        '<Geometry GeometryType="ORIGIN_DXDYDZ"><DataItem Dimensions="3">0 0 0</DataItem>'
+        '<DataItem Dimensions="3">1 1 1</DataItem></Geometry><Attribute Name="u" Center="Node">'
+        '<DataItem ItemType="HyperSlab" Dimensions="1 2 3 4">'
+        f'<DataItem Dimensions="3 4">{step} 0 0 0 1 1 1 1 1 2 3 4</DataItem>'
+        '<DataItem Dimensions="3 2 3 4" Format="HDF">all.h5:/u</DataItem></DataItem></Attribute></Grid>'
+        for step in range(3)
+    )
+    text = (
+        f'<Xdmf><Domain><Grid GridType="Collection" CollectionType="Temporal">{steps}</Grid></Domain></Xdmf>'
+    )
+    Path("all.xmf").write_text(text)
+    assert_array_equal(read_snapshots("all.xmf").values, fields.reshape(3, -1))
+    Path("all.xmf").write_text(text.replace(">1 1 1<", ">1 1<"))
+    assert "only 2 numbers" in refusal("all.xmf")
+    Path("all.xmf").write_text(text.replace("<Grid>", '<Grid><Time Value="0"/>'))
+    assert "a time twice" in refusal("all.xmf")
+
+
 def test_the_arrays_of_dolfinx_without_their_index_and_the_reverse(refusal):
     save_as_dolfinx()
     snapshots = read_snapshots("flow.h5", variable="u")
