@@ -29,7 +29,7 @@ def fingerprints(args: argparse.Namespace) -> dict[str, str | None]:
 
 def _of_series(path: Path) -> str | None:
     """None for a single file. The members' names count, since they give the order and the times."""
-    from biortho.io.snapshots.series import source_files
+    from biortho.io.snapshots.members import source_files
 
     with suppress(InputError, OSError):  # The reader reports these.
         if (files := source_files(path)) != [path]:

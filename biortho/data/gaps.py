@@ -31,6 +31,8 @@ def fixed_gaps(
     def faults(block: np.ndarray) -> np.ndarray:
         return (gaps(block) | np.isinf(block).any(1)) & ~mask
 
+    if not len(markers) and np.isfinite([values.min(), values.max()]).all():  # NaN reaches both.
+        return np.zeros(values.shape[2], bool)
     blocks = [values[rows] for rows in row_blocks(values)]
     mask = reduce(np.logical_and, (gaps(block).all(0) for block in blocks))
     mask &= not mask.all()

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -58,15 +59,11 @@ class _Arrays:
             name = self._axis(axis, len(positions))
             others = [self._axis("dimension", length) for length in positions.shape[1:]]
             self.named[name] = _Array(positions, (name, *others), self._attributes(axis))
-        known = [
-            tuple(variable.name for variable in layout.variables),
-            *map(tuple, layout.coordinates.values()),
-        ]
+        known: list = [[variable.name for variable in layout.variables], *layout.coordinates.values()]
         if layout.names and not any(np.array_equal(layout.names, names) for names in known):
-            axis = layout.variables[0].axes[0] or f"{titles[0]}_axis0" if len(layout.shape) == 1 else "entry"
-            self.named[self._name("names")] = _Array(
-                np.array(layout.names), (self._axis(axis, len(layout.names)),)
-            )
+            label = layout.variables[0].axes[0] or f"{titles[0]}_axis0" if len(layout.shape) == 1 else "entry"
+            axis = self._axis(label, len(layout.names))
+            self.named[self._name("names")] = _Array(np.array(layout.names), (axis,))
 
     def _axis(self, label: str, length: int) -> str:
         if (label, length) not in self._axes:
@@ -87,15 +84,11 @@ class _Arrays:
         said = self._attributes(variable.name)
         said = said if variable.name in (title, "") else {"long_name": variable.name} | said
         labels = [axis or f"{title}_axis{number}" for number, axis in enumerate(variable.axes)]
-        is_alike = len(set(lengths)) == 1 and (
-            times is None or not np.ptp(times.reshape(len(lengths), -1), 0).any()
-        )
-        has_axis = stored.trajectory is not None and (
-            is_alike or (self._suffix == ".npy" and len(set(lengths)) == 1)
-        )
-        is_split = len(lengths) > 1 and (
-            len(stored.members) > 1 or (stored.trajectory is not None and not has_axis)
-        )
+        had_axis = stored.trajectory is not None
+        has_axis = had_axis and len(set(lengths)) == 1
+        if has_axis and times is not None and self._suffix != ".npy":  # The runs must share their times.
+            has_axis = not np.ptp(times.reshape(len(lengths), -1), 0).any()
+        is_split = len(lengths) > 1 and (len(stored.members) > 1 or (had_axis and not has_axis))
         if is_split and self._suffix not in (".npy", *_LABELLED):
             pieces = [fields[start:stop] for start, stop in pairwise([0, *np.cumsum(lengths)])]
             self._add_runs(title, [self._arranged(piece, stored, labels, said) for piece in pieces], stored)
@@ -113,11 +106,8 @@ class _Arrays:
             return
         name = self._axis(output.form.trajectory_name or "run", len(output.lengths))
         runs = runs.astype(int) if all(re.fullmatch(r"0|[1-9]\d{0,8}", run) for run in set(runs)) else runs
-        self.named[name] = (
-            _Array(runs[np.cumsum(output.lengths) - 1], (name,))
-            if once_each
-            else _Array(runs, (self._clock,))
-        )
+        ends = np.cumsum(output.lengths) - 1
+        self.named[name] = _Array(runs[ends], (name,)) if once_each else _Array(runs, (self._clock,))
 
     def _add_times(self, name: str, times: np.ndarray) -> None:
         form = self._output.form
@@ -133,21 +123,17 @@ class _Arrays:
         clocks = [] if times is None else np.split(times, np.cumsum(self._output.lengths)[:-1])
         if self._suffix == ".mat" and "{" in stored.members[0]:
             cell = np.empty((len(pieces), 1 + bool(clocks)), object)
+            shape = (-1, 1) if stored.time == 0 else (1, -1)
             for row, piece in enumerate(pieces):
-                cell[row, 0] = (
-                    clocks[row].reshape((-1, 1) if stored.time == 0 else (1, -1)) if clocks else None
-                )
+                cell[row, 0] = clocks[row].reshape(shape) if clocks else None
                 cell[row, -1] = np.asarray(piece.values)
             self.named[title] = _Array(cell)
             return
-        is_same = len(stored.members) == len(pieces) and all(
-            Namer.short(name) == name for name in stored.members
-        )
-        paths = stored.members if is_same else [f"run{k}/{title}" for k in range(1, len(pieces) + 1)]
-        self.named |= {
-            self._name.spelled(path): piece._replace(axes=())
-            for path, piece in zip(paths, pieces, strict=True)
-        }
+        paths = list(stored.members)
+        if len(paths) != len(pieces) or paths != list(map(Namer.short, paths)):
+            paths = [f"run{number + 1}/{title}" for number in range(len(pieces))]
+        for path, piece in zip(paths, pieces, strict=True):
+            self.named[self._name.spelled(path)] = piece._replace(axes=())
         for path, vector in zip(paths, clocks, strict=False):
             group = path.rpartition("/")[0]
             name = f"{group}/{self._clock}" if group else "_".join([self._clock, *re.findall(r"\d+", path)])
@@ -162,18 +148,13 @@ class _Arrays:
         runs: int = 0,
     ) -> _Array:
         """Fields (samples, *shape) with the stored axes, even those of length one."""
-        axes = (
-            {stored.trajectory: (runs, self._axis(self._output.form.trajectory_name or "run", runs))}
-            if runs
-            else {}
-        )
+        form = self._output.form
+        axes = {stored.trajectory: (runs, self._axis(form.trajectory_name or "run", runs))} if runs else {}
         axes[stored.time] = (len(fields) // (runs or 1), self._clock)
         long, short = iter(labels), stored.labels or ("",) * len(stored.shape)
         for axis, length in enumerate(stored.shape):
             if axis not in (stored.time, stored.trajectory):
-                label = (
-                    next(long) if length > 1 or not self._output.form.arrays else short[axis] or f"axis{axis}"
-                )
+                label = next(long) if length > 1 or not form.arrays else short[axis] or f"axis{axis}"
                 axes[axis] = (length, self._axis(label, length))
         order = np.argsort(list(axes)).tolist()  # type: ignore[arg-type]
         shape, names = zip(*axes.values(), strict=True)
@@ -196,12 +177,17 @@ def _save(path: Path, named: dict[str, _Array], suffix: str, is_classic: bool = 
             raise InputError("a .mat file holds no array of 2 GB or more. Let --out end in .h5 or .npy.")
         savemat(path, {name: np.asarray(array.values) for name, array in named.items()}, appendmat=False)
     elif suffix in _LABELLED:
-        import dask
-
-        with dask.config.set(scheduler="synchronous"):  # One block at a time, and never on a cluster.
+        with _block_by_block(named):
             _save_labelled(path, named, suffix, is_classic)
     else:
         _save_hdf5(path, named)
+
+
+def _block_by_block(named: dict[str, _Array]) -> AbstractContextManager:
+    """And never on a cluster. Dask is an extra, which only arrays that are not in memory need."""
+    if all(isinstance(array.values, np.ndarray) for array in named.values()):
+        return nullcontext()
+    return formats.require("dask", "dask").config.set(scheduler="synchronous")
 
 
 def _save_labelled(path: Path, named: dict[str, _Array], suffix: str, is_classic: bool) -> None:

@@ -22,7 +22,7 @@ from biortho.io.guessing.entries import Entry
 from biortho.io.guessing.request import Request
 from biortho.io.snapshots import read_snapshots
 from biortho.io.snapshots.contents import contents, naming
-from biortho.io.snapshots.series import source_files
+from biortho.io.snapshots.members import source_files
 from biortho.io.weight_files import file_and_name
 
 _Array = tuple[np.ndarray, tuple[str, ...]]  # With the names of its axes, if it has any.

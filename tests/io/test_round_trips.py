@@ -1,6 +1,8 @@
 """Random states are written in every format, and come back whole through biortho and the format's library."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -225,3 +227,18 @@ def test_a_failed_write_leaves_the_older_output_whole(suffix, monkeypatch):
         write_states(f"out{suffix}", 2 * given.values, given)
     assert [path.name for path in Path().iterdir()] == [f"out{suffix}"]
     assert_allclose(biortho.read_snapshots(f"out{suffix}").values, given.values, rtol=1e-7)
+
+
+def test_the_default_install_needs_no_extra():
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["dask", "h5netcdf", "meshio", "openpyxl", "pyarrow", "vtkmodules", "zarr"]))
+import numpy as np, biortho
+from biortho.io.writing import write_states
+np.savez("in.npz", t=np.arange(5.0), u=np.random.default_rng(0).random((5, 3)))
+given = biortho.read_snapshots("in.npz")
+for name in "a.nc", "a.h5", "a.mat", "a.npz", "a.npy", "a.csv":
+    write_states(name, given.values, given, given.times)
+    assert (biortho.read_snapshots(name).values == given.values).all(), name
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -41,7 +41,7 @@ class Request:
     keep_gaps: bool = False
     sheet: str | None = None
     lazy_above: float = math.inf  # Snapshots of more bytes stay in their file, if its format allows that.
-    in_series: bool = False
+    in_series: bool = False  # Whatever its name says, a table of points is then one snapshot.
     is_step: bool = False  # Unless the file has a time axis, it is one snapshot of a series.
 
     @property

@@ -56,7 +56,9 @@ def decoded(
         if unwritten is not None and np.count_nonzero(raw == unwritten) > max(1, _BY_CHANCE * raw.size):
             gaps.append(raw == unwritten)
         values = block.astype(precision, copy=False)
-        values = np.asarray(values * scale + offset) if packing else values
+        if packing:
+            values *= scale
+            values += offset
         for gap in gaps:
             values[gap] = np.nan
         return values

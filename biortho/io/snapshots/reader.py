@@ -24,8 +24,9 @@ from biortho.io.guessing.table import Table
 from biortho.io.guessing.tables import read_table
 from biortho.io.snapshots import vtk_files
 from biortho.io.snapshots.contents import contents, naming
+from biortho.io.snapshots.members import is_series
 from biortho.io.snapshots.reopened import with_handles
-from biortho.io.snapshots.series import is_series, read_series
+from biortho.io.snapshots.series import read_series
 
 _LAZY_BYTES = 10**9  # Less is read at once, which is faster than four passes over a compressed file.
 

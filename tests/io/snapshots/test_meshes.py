@@ -16,7 +16,7 @@ from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
 from vtkmodules.vtkIOParallelXML import vtkXMLPImageDataWriter
 
 from biortho.io.snapshots import read_snapshots
-from biortho.io.snapshots.series import source_files
+from biortho.io.snapshots.members import source_files
 
 T = np.array([0, 0.1, 0.25])
 NAMES = ["rho", "u", "v w"]
