@@ -22,7 +22,7 @@ from biortho.io.snapshots import read_snapshots
 TIMER = """
 import sys, time, timeit, biortho
 read = lambda: biortho.read_snapshots(sys.argv[1])
-print(min(timeit.repeat(read, timer=time.process_time, repeat=3, number=1)))
+print(min(timeit.repeat(read, timer=time.process_time, repeat=5, number=1)))
 """
 
 
@@ -83,6 +83,12 @@ def seconds(read) -> float:
     return min(times)
 
 
+def seconds_in(checkout: Path, folder: str) -> float:
+    """In a process of its own, so that both checkouts start alike."""
+    settings = os.environ | {"PYTHONPATH": str(checkout)}
+    return float(subprocess.check_output([sys.executable, "-c", TIMER, folder], cwd=checkout, env=settings))
+
+
 def measure(name: str, steps: int, entries: int, other: Path | None) -> list[str]:
     suffix, save, load = FORMATS[name]
     with tempfile.TemporaryDirectory() as folder:
@@ -97,8 +103,8 @@ def measure(name: str, steps: int, entries: int, other: Path | None) -> list[str
         tracemalloc.stop()
         cells = [name, f"{1e3 * ours / steps:.2f}", f"{ours / bare:.1f}", f"{peak / size:.2f}"]
         if other is not None:
-            command, settings = [sys.executable, "-c", TIMER, folder], os.environ | {"PYTHONPATH": str(other)}
-            cells.append(f"{ours / float(subprocess.check_output(command, cwd=other, env=settings)):.2f}")
+            here = Path(__file__).resolve().parents[1]
+            cells.append(f"{seconds_in(here, folder) / seconds_in(other, folder):.2f}")
     return cells
 
 

@@ -45,6 +45,7 @@ MODULES = {
     "experiments.snapshots": "io.snapshots",
     "experiments.snapshots.result": "data.snapshots",
     **{f"experiments.snapshots.{name}": f"data.{name}" for name in ("memory", "wording")},
+    **{f"data.{name}": f"io.guessing.{name}" for name in _GUESSING.split() if name != "timing"},
     **{f"experiments.snapshots.{name}": f"io.guessing.{name}" for name in _GUESSING.split()},
     "experiments.sparse.contest": "experiments.sparse.comparison",
     "experiments.sparse.race": "experiments.sparse.timing",

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,11 +29,11 @@ class _Variable:
     members: list[Entry]
     axes: Axes
 
-    @property
+    @cached_property
     def field_shape(self) -> tuple[int, ...]:
         return self.axes.field_shape(self.members[0])
 
-    @property
+    @cached_property
     def lengths(self) -> list[int]:
         if self.axes.time is None and self.axes.trajectory is None:
             return [len(self.members)]
@@ -135,10 +135,11 @@ def _values(variables: list[_Variable], request: Request) -> tuple[np.ndarray, L
     if size > request.lazy_above and all(member.handle is not None for member in members):
         pieces = [_unread(variable, part) for part in range(parts) for variable in variables]
         return np.broadcast_to(precision.type(0), shape), replace(LazyMatrix.beside(pieces), dtype=precision)
-    what = f"Reading {listed((member.describe() for member in members), most=3)} as {precision}"
-    require_room(what, size, request.max_memory)
+    if size > request.max_memory:
+        what = f"Reading {listed((member.describe() for member in members), most=3)} as {precision}"
+        require_room(what, size, request.max_memory)
     for dtype in {member.dtype for member in members}:
-        if dtype.kind != "c" and dtype.name != precision.name:
+        if dtype.kind != "c" and dtype.char != precision.char:
             request.note(f"The file's {dtype.name} values were converted to {precision}.")
     values, start = np.empty(shape, precision), 0
     for variable in variables:
@@ -170,7 +171,9 @@ def _as_stored(rows: np.ndarray, entry: Entry, axes: Axes) -> np.ndarray:
     """A view of the rows with the entry's own shape. Splitting axes never copies."""
     leading = [axis for axis in (axes.trajectory, axes.time) if axis is not None]
     order = leading + [axis for axis in range(len(entry.shape)) if axis not in leading]
-    return rows.reshape([entry.shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
+    return rows.reshape([entry.shape[axis] for axis in order]).transpose(
+        [order.index(axis) for axis in range(len(order))]
+    )
 
 
 def _gap(variables: list[_Variable], sample: int, entry: int, value: complex, count: int) -> str:
@@ -208,7 +211,7 @@ def _times(
     """The time of each snapshot, and the first array that they come from."""
     members, axes = variable.members, variable.axes
     if max(variable.lengths) == 1 and (instant := coordinates.instant()):
-        return np.repeat(coordinates.load(instant), len(variable.lengths)), instant
+        return coordinates.load(instant).repeat(len(variable.lengths)), instant
     named = names.times_in([member.name for member in members]) if axes.time is None else None
     if named is not None and request.times is None and not coordinates.time_vectors(members[0]):
         return named, None
@@ -232,7 +235,7 @@ def _times(
             request.note(
                 f"The times are {fitting[0].label}; --times selects another, such as {fitting[1].label}."
             )
-        pieces.append(np.tile(times, len(lengths)))
+        pieces += [times] * len(lengths)
         clocks.append(fitting[0])
     return np.concatenate(pieces), clocks[0]
 

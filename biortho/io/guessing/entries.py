@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Any, Protocol
 
@@ -58,7 +58,7 @@ class Entry:
     handle: Any = None
     load_texts: Callable[[], np.ndarray] | None = None
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -70,7 +70,7 @@ class Entry:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
-    @property
+    @cached_property
     def long_axes(self) -> list[int]:
         return [axis for axis, length in enumerate(self.shape) if length > 1]
 
@@ -174,6 +174,8 @@ def blocks(
     shape: tuple[int, ...], itemsize: int, step: int | tuple[int, ...] = 1
 ) -> Iterator[tuple[slice, ...]]:
     """Indices that cover an array in C order. `step` is the shape of its chunks, which no block cuts."""
+    if 0 < math.prod(shape) * itemsize <= BLOCK_BYTES:
+        return iter([tuple(map(slice, shape))])
     size = [*(step if isinstance(step, tuple) else [step]), *[1] * len(shape)][: len(shape)]
     for axis in reversed(range(len(shape))):
         room = max(BLOCK_BYTES // (itemsize * math.prod(size)), 1)

@@ -46,6 +46,8 @@ def counts_rows(values: np.ndarray) -> bool:
 
 def split_at_restarts(times: np.ndarray, request: Request) -> list[int]:
     """The lengths of the trajectories: a new one begins wherever time goes back."""
+    if len(times) == 1:
+        return [1]
     lengths = [len(run) for run in runs(times)]
     if len(lengths) > 1 and min(lengths) < 2:
         request.note("The times are not in rising order. The snapshots were kept in the file's order.")

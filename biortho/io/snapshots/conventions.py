@@ -38,6 +38,8 @@ def decoded(
     """The array, unpacked and with NaN for no data. `unwritten` is the format's default fill value."""
     texts = {key: text(said[key]) for key in _TEXTS if key in said}
     given = {key: numbers for key in _NUMBERS if key in said and (numbers := _numbers(said[key])).size}
+    if not given and unwritten is None and "_Unsigned" not in said:
+        return entries.lazy(name, stored, axis_labels=labels, attributes=texts)
     dtype = _meant_type(stored.dtype, text(said.get("_Unsigned", "")))
     packing = [given[key].dtype for key in ("scale_factor", "add_offset") if key in given]
     scale, offset = given.get("scale_factor", [1])[0], given.get("add_offset", [0])[0]

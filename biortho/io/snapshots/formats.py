@@ -88,9 +88,10 @@ def is_zarr(path: Path) -> bool:
 
 
 def detect_format(path: Path, request: Request) -> str:
-    if path.is_dir() and is_zarr(path):
-        return ZARR
-    _require_file(path)
+    if not path.is_file():
+        if path.is_dir() and is_zarr(path):
+            return ZARR
+        _refuse_path(path)
     with path.open("rb") as file:
         head = file.read(4096 + len(_HDF5_SIGNATURE))
     if not head:
@@ -135,7 +136,7 @@ def _format_of(head: bytes, suffix: str) -> str:
     return TEXT
 
 
-def _require_file(path: Path) -> None:
+def _refuse_path(path: Path) -> None:
     if path.is_dir():
         raise InputError("This is a folder, not a file.")
     if not path.exists():
@@ -144,5 +145,4 @@ def _require_file(path: Path) -> None:
         siblings = [child.name for child in path.parent.iterdir()] if path.parent.is_dir() else []
         similar = get_close_matches(path.name, siblings, n=1, cutoff=0.75)
         raise InputError("No such file." + (f" Did you mean {quoted(similar[0])}?" if similar else ""))
-    if not path.is_file():
-        raise InputError("This is a pipe or a device, which cannot be read twice. Save the data to a file.")
+    raise InputError("This is a pipe or a device, which cannot be read twice. Save the data to a file.")

@@ -1,5 +1,6 @@
 """The fields on a mesh, from any file that VTK's own readers open."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -88,8 +89,10 @@ def _reader(path: Path, kind: str, request: Request) -> Any:
     require_room("The file", path.stat().st_size, request.max_memory)
     if kind == formats.VTK_LEGACY:
         return _legacy_reader(path)
-    kinds = {".vtpc": "PartitionedDataSetCollection", ".vtpd": "PartitionedDataSet"}
-    reader = getattr(vtk("vtkIOXML"), f"vtkXML{kinds.get(path.suffix, 'GenericDataObject')}Reader")()
+    with path.open("rb") as file:
+        declared = re.search(rb"<VTKFile[^>]*?\stype=.(?:vtk)?(\w+)", file.read(4096))
+    readers, name = vtk("vtkIOXML"), declared[1].decode() if declared else "GenericDataObject"
+    reader = getattr(readers, f"vtkXML{name}Reader", readers.vtkXMLGenericDataObjectReader)()
     reader.SetFileName(str(path))
     return reader
 

@@ -23,6 +23,7 @@ def test_every_keyword_is_an_option():
         "layout",
         "keep_gaps",
         "keep_columns",
+        "lazy",
     }
     assert set(vars(parse("data.npy"))) == keywords | {"file"}
 
