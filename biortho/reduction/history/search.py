@@ -22,6 +22,7 @@ UNSTABLE = "rejected: blows up under larger inputs"
 _SAMPLES = 8000  # Compared with the data while candidates are trained.
 _MOST_WEIGHTS = 1000
 _SECONDS, _OVERHEAD = 1.5e-6, 0.15  # To train a network: for each sample and weight, and for each fold.
+_QUICK_FINISH = 3.0  # Estimated seconds for the winner's last training.
 _MARGIN = 0.15  # By this share a costlier model must win, for a simpler one extrapolates better.
 _EXACT = 1e-12
 _GROWING = (3, SHORT, 4 * SHORT)  # A NARX model is fitted to single steps first.
@@ -129,7 +130,9 @@ class ForcedSearch:
             own = spans * math.ceil(sum(map(len, made_up)) / sum(map(len, spans))) + made_up
             trainer = replace(trainer, records=records)
         start = self.most_accurate(best, spans)
-        model = trainer.train(start, own, _SAMPLES if advisers or self._task.budget.quick else MOST_SAMPLES)
+        affordable = _QUICK_FINISH / self._seconds_a_sample(len(start.vector()) - start.psi.size)
+        samples = np.clip(affordable, _SAMPLES, MOST_SAMPLES) if self._task.budget.quick else MOST_SAMPLES
+        model = trainer.train(start, own, _SAMPLES if advisers else int(samples))
         better = trainer.error(model, own) < (1 + _MARGIN) * trainer.error(start, own) + _EXACT
         return (model, len(advisers)) if better and self._trainer.is_stable(model, spans) else None
 
@@ -153,11 +156,13 @@ class ForcedSearch:
             for rows, (degree, units) in ((r, method.field), (self._records.outputs, method.readout))
         )
 
+    def _seconds_a_sample(self, weights: int) -> float:
+        return _SECONDS * self._records.outputs * weights * (1 + weights / 400)
+
     def _cost(self, method: Method) -> float:
         samples = sum(compared_samples(fold.training, _SAMPLES) for fold in self._folds)
-        weights = self._weights(method)
-        work = samples * self._records.outputs * weights * (1 + weights / 400)
-        seconds = _SECONDS * work * (1.0 if method.kind == "network" else 0.7) + _OVERHEAD * len(self._folds)
+        work = samples * self._seconds_a_sample(self._weights(method))
+        seconds = work * (1.0 if method.kind == "network" else 0.7) + _OVERHEAD * len(self._folds)
         return seconds * (2 if method.start == "NARX" else 1)
 
     def _try(self, method: Method) -> Trial[Models] | Candidate | None:
@@ -165,7 +170,7 @@ class ForcedSearch:
         if leader is not None and leader.score <= _EXACT:
             return None
         held = (bool(self._task.hold) if leader is None else leader.model[0].held) != method.switch
-        name = method.name + f", from {method.start}" * (method.start != "best") + ", inputs held" * held
+        name = self._name(method) + ", inputs held" * held
         if method not in LINEAR and self._weights(method) > _MOST_WEIGHTS:
             return Candidate(name, note=f"left out: more than {_MOST_WEIGHTS:,} weights")
         trainer = replace(self._trainer, iterations=0)
@@ -180,6 +185,12 @@ class ForcedSearch:
         stable = all(trainer.is_stable(model, spans) for model in models)
         candidate = Candidate(name, training, validation, trainer.iterations, "" if stable else UNSTABLE)
         return Trial(candidate, tuple(models), validation if stable else math.inf)
+
+    def _name(self, method: Method) -> str:
+        if method.start != "best":
+            return f"{method.name}, from {method.start}"
+        model = self._start(method, 0)
+        return f"{model.field.name}, output {model.readout.name}, from the best"
 
     def _start(self, method: Method, fold: int) -> Model:
         records, spans, latent = self._records, self._folds[fold].training, self._task.latent
