@@ -32,7 +32,7 @@ def _of_series(path: Path) -> str | None:
     from biortho.io.snapshots.members import source_files
 
     with suppress(InputError, OSError):  # The reader reports these.
-        if (files := source_files(path)) != [path]:
+        if (files := source_files(path)) not in ([], [path]):
             root = os.path.commonpath([file.absolute().parent for file in files])
             is_small = sum(file.stat().st_size for file in files) <= _LARGEST_HASHED
             return _short([(os.path.relpath(file, root), _of_file(file, is_small)) for file in files])
