@@ -1,5 +1,6 @@
 """Classical Runge-Kutta integration of batches of trajectories."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -192,7 +193,8 @@ def as_numbers(values: Any, name: str) -> Tensor:
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
-    if not tensor.isfinite().all():
+    # A finite sum is much the quicker test, but large numbers may overflow in it.
+    if not (cmath.isfinite(tensor.detach().sum().item()) or tensor.isfinite().all()):
         raise InputError(f"{name} contains NaN or infinity.")
     return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 

@@ -1,9 +1,7 @@
 """The reduced-order model: a projection and its latent dynamics."""
 
-import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +9,8 @@ import torch
 from torch import Tensor
 
 from biortho.data.clock import Clock
-from biortho.data.memory import format_size, memory_limit
 from biortho.data.timing import contradicts
-from biortho.dynamics.integrate import Signal, Trajectories, as_batch, as_real, time_grid
-from biortho.dynamics.system import check_system
+from biortho.dynamics.integrate import Signal, Trajectories, as_batch, as_real
 from biortho.errors import InputError
 from biortho.rom import analysis
 from biortho.rom.arguments import (
@@ -30,16 +26,13 @@ from biortho.rom.arguments import (
 )
 from biortho.rom.calibration import ErrorModel, error_model, region_of
 from biortho.rom.dynamics import Dynamics, present
-from biortho.rom.forecast import Forecast
+from biortho.rom.forecast import Course, Forecast, check_cost, check_steps, run_forecast
 from biortho.rom.history import History, completed
 from biortho.rom.region import Region
-from biortho.rom.stepping import Inputs, from_first, latent_paths, substeps_for
+from biortho.rom.stepping import Inputs, attempts, latent_paths, substeps_for
 from biortho.rom.timed import inputs_from, record_and_inputs
 
-BLOW_UP_FACTOR = 1e6
-
 _FEW_SUBSTEPS = 1000  # `step` takes this many in one compiled call.
-_SMALL_FORECAST = 10**8  # Bytes. Only a larger one is worth asking the machine for its memory.
 _NONE = np.zeros(0)
 
 
@@ -206,7 +199,7 @@ class ROM:
         start = self._placed(as_real(codes, "z"))
         sampled = self._signal(signal if inputs.shape[1] else None, dt, 1, len(start), True)
         dynamics = self.fastest(sampled.size).dynamics
-        for substeps in _attempts(dynamics, dt, 1, None):
+        for substeps in attempts(dynamics, dt, 1, None):
             after = latent_paths(dynamics, start, sampled, as_real(parameters, "q"), 1, substeps)[:, -1]
             if not dynamics.retries or not after.isnan().any():
                 break
@@ -260,42 +253,12 @@ class ROM:
             raise InputError(f"bound must be positive, got {bound}.")
         given = tensors(z0, self.latent_size, "z0") if x0 is None else self._states(x0, "x0")
         start, dt = self._placed(as_batch(given, "z0" if x0 is None else "x0")), self._time_step(dt)
-        self._check_cost(len(start), dt, steps, substeps, decode)
-        times, parameters = time_grid(dt, steps, start), self._parameter_rows(q, len(start))
+        check_cost(self, len(start), dt, steps, substeps, decode)
         layout, names = getattr(self.model, "layout", None), self.drive_names[: self.input_size]
         u = inputs_from(x0, u, layout, names, steps, dt, self.clock)
         inputs = self._signal(u, dt, steps, len(start), self.held if held is None else held)
-        rom = self.fastest(inputs.size)
-        dynamics, drive = rom.dynamics, self._placed(inputs.at_samples(steps)).expand(len(start), -1, -1)
-
-        with torch.set_grad_enabled(asks_gradient(start, drive, parameters)):
-            maps = rom._maps(parameters[:, None])
-            first = start if x0 is None else maps.encode(start[:, None])[:, 0]
-            if dynamics.system is not None and not dynamics.compiled:
-                check_system(dynamics.system, maps.decode(first[:, None])[:, 0], present(drive[:, 0]))
-            for count in _attempts(dynamics, dt, steps, substeps):
-                z = latent_paths(dynamics, first, inputs, parameters, steps, count)
-                x = maps.decode(z if decode else z[:, :1])
-                if bound is None and math.isinf(dynamics.limit):
-                    bound = BLOW_UP_FACTOR * max(
-                        1.0, _largest(x[:, 0] if x0 is None else start), _largest(drive)
-                    )
-                z, x = _within(bound if decode else None, z, x)
-                if not z[:, -1, 0].isnan().any():
-                    break
-            labels = parameters[:, None].to(z).expand(len(z), steps + 1, -1)
-            decoded = slice(x.shape[1])
-            y = dynamics.outputs(z[:, decoded], x, present(drive[:, decoded]), present(labels[:, decoded]))
-        lost = z[:, -1, 0].isnan()
-        left = lost & dynamics.bounded
-        if self.region is not None:
-            misses = (
-                torch.zeros(len(z))
-                if x0 is None or x.shape[2] != start.shape[1]
-                else (x[:, 0] - start).norm(dim=1)
-            )
-            left = left | self.region.left_by(z, torch.cat([drive, labels], 2), misses, dt).to(lost)
-        return Forecast(times, z, x, y, lost & (not dynamics.bounded), left)
+        course = Course(inputs, self._parameter_rows(q, len(start)), steps, substeps, bound, decode)
+        return run_forecast(self.fastest(inputs.size), self.region, start, x0 is None, course)
 
     def forecast_after(self, past: Any, steps: int, u: Any = None, *, q: Any = None) -> Forecast:
         """Continue a record, at the time step of the training data.
@@ -321,7 +284,7 @@ class ROM:
             >>> rom = biortho.reduce(y, latent=2, dt=0.01, u=u).rom
             >>> later = rom.forecast_after(new_y[:50], 1000, u=new_u[:1050]).y[0, 1:]
         """
-        _check_steps(steps)
+        check_steps(steps)
         history = self.history or History(1, self.state_size, layout=getattr(self.model, "layout", None))
         if self.dt is not None:
             names = self.drive_names[: self.input_size]
@@ -542,44 +505,7 @@ class ROM:
         _check_count(inputs.size, size, "inputs", "u")
         return inputs
 
-    def _check_cost(
-        self, count: int, dt: float, steps: int, substeps: int | None, decode: bool = True
-    ) -> None:
-        _check_steps(steps)
-        size = 8 * count * (int(steps) + 1) * (decode * (self.state_size or 1) + (self.latent_size or 1))
-        if size > _SMALL_FORECAST and size > (limit := memory_limit(None)):
-            raise InputError(
-                f"A forecast of {steps:,} steps needs {format_size(size)} of memory, and the limit is "
-                f"{format_size(limit)}. Take fewer steps of a longer dt, or advance the code with `step`."
-            )
-        substeps_for(self.dynamics, dt, int(steps), substeps)
-
-
-def _attempts(dynamics: Dynamics, dt: float, steps: int, substeps: int | None) -> list[int]:
-    """The substeps to take, and those to try after a blow-up, since larger states can be stiffer."""
-    least = substeps_for(dynamics, dt, steps, substeps)
-    return [least] if substeps else [factor * least for factor in (1, *dynamics.retries)]
-
-
-def _check_steps(steps: int) -> None:
-    if not isinstance(steps, Integral) or steps < 1:
-        raise InputError(f"steps must be a positive integer, got {steps}.")
-
 
 def _check_count(found: int, size: int | None, noun: str, name: str) -> None:
     if size is not None and found != size:
         raise InputError(f"The ROM takes {size} {noun}, so {name} needs as many; got {found or 'none'}.")
-
-
-def _largest(values: Tensor) -> float:
-    """The largest absolute value, or NaN if there is one."""
-    low, high = values.detach().aminmax() if values.numel() else (0.0, 0.0)
-    return max(-float(low), float(high))
-
-
-def _within(bound: float | None, z: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The codes and states, with NaN from the first time at which a state passes the bound."""
-    if bound is None or _largest(x) <= bound:
-        return z, x
-    lost = from_first(~(x.abs() <= bound))
-    return z.masked_fill(lost, torch.nan), x.masked_fill(lost, torch.nan)

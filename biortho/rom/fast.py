@@ -1,6 +1,7 @@
 """What the fast ROMs share. They hold a copy of a model's weights, in float64."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -111,6 +112,7 @@ class _CompiledMaps:
 
     def __init__(self, layers: Layers, inner: Chain, decoder: np.ndarray) -> None:
         self._layers, self._inner, self._decoder = layers, inner, decoder
+        self._reach = np.abs(decoder).max(1)
         psi = layers.weights[0][1].numpy()
         self._rows = slice(None) if psi.any(1).all() else np.flatnonzero(psi.any(1))
         self._reader, self._programs = psi[self._rows], {}  # type: ignore[var-annotated]
@@ -122,13 +124,16 @@ class _CompiledMaps:
         return torch.from_numpy(self._through("encode", outer))
 
     def decode(self, z: Tensor) -> Tensor:
+        return self.decode_bounded(z)[0]
+
+    def decode_bounded(self, z: Tensor) -> tuple[Tensor, float]:
+        """The states, and a number that none of their entries exceeds."""
         if asks_gradient(z) or is_tracing():
-            return self._layers.decode(z)
-        outer = self._through("decode", z.numpy(force=True))
+            return self._layers.decode(z), math.inf
+        outer = np.ones((*z.shape[:-1], len(self._decoder)))
+        outer[..., :-1] = self._through("decode", z.numpy(force=True))
         with np.errstate(all="ignore"):
-            return torch.from_numpy(
-                np.concatenate([outer, np.ones((*outer.shape[:-1], 1))], -1) @ self._decoder
-            )
+            return torch.from_numpy(outer @ self._decoder), (np.abs(outer) @ self._reach).max(initial=0)
 
     def _through(self, name: str, values: np.ndarray) -> np.ndarray:
         if name not in self._programs:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from biortho.dynamics.integrate import VectorField
 from biortho.dynamics.system import System
-from biortho.rom.base import BLOW_UP_FACTOR, ROM, Maps, Reducer
+from biortho.rom.base import ROM, Maps, Reducer
 from biortho.rom.dynamics import Dynamics, present
-from biortho.rom.forecast import Forecast
+from biortho.rom.forecast import BLOW_UP_FACTOR, Forecast
 
 __all__ = ["BLOW_UP_FACTOR", "DecoderROM", "EncoderROM", "Forecast", "Maps", "ProjectedROM", "Reducer"]
 

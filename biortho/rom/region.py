@@ -102,7 +102,7 @@ class Region:
             message = (
                 f"{which} leaves the region of the training data after a time of {step * dt:g}: {reason}."
             )
-            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+            warnings.warn(message, ExtrapolationWarning, stacklevel=4)
         return torch.from_numpy(left)
 
     @cached_property

@@ -54,8 +54,8 @@ class Inputs:
 
     def stages(self, first: int, last: int, substeps: int) -> Tensor:
         """Those (K or 1, last - first, 3, m) at the start, middle and end of these substeps."""
-        if not self.size:
-            return self.samples.new_empty(1, last - first, 3, 0)
+        if self.function is None and (not self.size or not self.samples.stride(1)):  # They are constant.
+            return self.samples[:, :1, None].expand(-1, last - first, 3, -1)
         if self.function is not None:
             times = np.arange(2 * first, 2 * last + 1) * self.dt / (2 * substeps)
             return self._read(times).unfold(1, 3, 2).mT
@@ -92,6 +92,12 @@ def substeps_for(dynamics: Dynamics, dt: float, steps: int = 1, substeps: int | 
     return count
 
 
+def attempts(dynamics: Dynamics, dt: float, steps: int, substeps: int | None) -> list[int]:
+    """The substeps to take, and those to try after a blow-up, since larger states can be stiffer."""
+    least = substeps_for(dynamics, dt, steps, substeps)
+    return [least] if substeps else [factor * least for factor in (1, *dynamics.retries)]
+
+
 def latent_paths(
     dynamics: Dynamics, z0: Tensor, inputs: Inputs, q: Tensor, steps: int, substeps: int
 ) -> Tensor:
@@ -102,7 +108,7 @@ def latent_paths(
         u = inputs.stages(first, min(first + length, steps * substeps), substeps)
         differentiable = asks_gradient(z, u, q)
         if dynamics.compiled and not differentiable:
-            start, stages, fixed = (np.ascontiguousarray(a.numpy(force=True), np.float64) for a in (z, u, q))
+            start, stages, fixed = (np.array(a.numpy(force=True), np.float64, order="C") for a in (z, u, q))
             with np.errstate(all="ignore"):
                 codes = dynamics.paths(start, h, stages, fixed)
             path, has_escaped = torch.from_numpy(codes), not np.abs(codes).max() < dynamics.limit
