@@ -124,7 +124,7 @@ def test_the_normal_equations_agree_with_differences(data, monkeypatch):
     trainer, random = found[0].trainer, np.random.default_rng(0)
     space, (phi, psi), pair = trainer.space, found[0].pair.arrays(), trainer.pair_error()
     free = FreeError(trainer.fitted, False, pair.model(found[0].pair), True)
-    matrix = trainer.fitted.outputs(torch.eye(space.modes.shape[1]).double()).numpy().T
+    matrix = trainer.fitted.outputs.matrix
     free.curvature = Curvature(psi, space.test.T @ space.modes, matrix, True, Monomials(2, 0, 2))
     pair.sparsity, free.penalty, pair.scheme, free.scheme = 0.01, 0.1, Scheme(8), Scheme(8)
 
@@ -190,7 +190,7 @@ def test_a_time_limit_leaves_the_first_model_and_no_simulations(data):
 
 def test_large_starts_are_simulated_in_the_directions_of_small_ones():
     given = np.array([1, 0.9j, -0.1, -0.2j, 0.3 + 0.3j])
-    weights, factors = _mixtures(np.c_[given.real, given.imag], 40, np.random.default_rng(0))
+    weights, factors = _mixtures(np.c_[given.real, given.imag], 40, 0.0, np.random.default_rng(0))
     starts = factors * (weights @ given)
     phases = np.sort(np.angle(starts[np.abs(starts) > 0.7]))
     assert np.diff(np.r_[phases, phases[0] + 2 * np.pi]).max() < 1 and np.abs(starts).max() < 1.5

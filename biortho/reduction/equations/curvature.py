@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from biortho.coordinates.pod import principal_axes
 from biortho.reduction.equations.runs import LatentModel, Runs
 from biortho.rom.monomials import Monomials
 
 _MOST_TERMS, _HIGHEST_DEGREE = 170, 5
 _RIDGES = 1e-8, 1e-6, 1e-4, 1e-2
+_TRIMMED = 0.01  # The share of the error that dropping directions may add.
 _ENCODER_RIDGES = 1e-3, 1e-5, 1e-7
 
 
@@ -71,6 +73,18 @@ class Curvature:
         whitening, decoder = self.whitening(gram), model.decoder.copy()
         decoder[self.pinned :] -= whitening.T @ whitening @ moments @ self.seen @ self._fibres.T
         return replace(model, decoder=decoder)
+
+    def trimmed(self, model: LatentModel, runs: Runs, z: np.ndarray) -> LatentModel:
+        """Bending in no more directions than matter along the forecasts z. Each costs time in decoding."""
+        first, error = self.psi.shape[1] + 1, runs.errors_of(runs.misfits(model.decode(z))).sum()
+        if len(model.decoder) == first or not np.isfinite(error):
+            return model
+        bends = model.decoder[first:] @ self.matrix.T @ self.seen
+        values, axes = principal_axes(
+            np.concatenate(self.features(runs, z))[:, first - self.pinned :] @ bends
+        )
+        kept = axes[:, np.cumsum(values[::-1] ** 2)[::-1] > _TRIMMED * error]
+        return replace(model, decoder=np.r_[model.decoder[:first], bends @ kept @ kept.T @ self._fibres.T])
 
     def whitening(self, gram: np.ndarray) -> np.ndarray:
         """W, for which WᵀW is the inverse of the regularized Gram matrix."""

@@ -19,7 +19,6 @@ from biortho.rom.latent_field import LatentField
 
 _MOST_WEIGHTS = 600  # An iteration's cost grows with their square.
 _FAINT = 1e-3  # Features that the data excite less than this share are not scaled up to the rest.
-_START_RIDGE = 1e-3
 _OVER_SAMPLES = (0, 1), (0, 1)
 
 
@@ -60,28 +59,6 @@ class FreeError(LatentError):
     def zero(self) -> Weights:
         """The projected dynamics itself."""
         return Weights(np.zeros((self._mixing.shape[1], self._start.psi.shape[1])))
-
-    def starts(self) -> list[Weights]:
-        """The projected dynamics, and that which best explains how the data's codes move over two steps."""
-        runs, field = self.runs, self._start.field
-        z, zero = runs.readings @ self._start.psi, np.zeros((self._mixing.shape[1], len(field.outer)))
-        if z.shape[1] < 3:
-            return [Weights(zero)]
-        # Simpson's rule. Inputs may jump at the middle sample, so it counts once with those on each side.
-        before, after = (
-            field.features(np.concatenate(np.dstack([codes, runs.u[:, :, end]]))).reshape(
-                *runs.u.shape[:2], -1
-            )
-            for codes, end in ((z[:, :-1], 0), (z[:, 1:], 2))
-        )
-        means = (before[:, :-1] + 2 * after[:, :-1] + 2 * before[:, 1:] + after[:, 1:]) / 6
-        missed = (z[:, 2:] - z[:, :-2]) / (2 * runs.dt) - means @ field.outer.T
-        features, missed = (
-            np.concatenate(runs.weights[:, 2:, None] * part) for part in (means @ self._mixing, missed)
-        )
-        gram = features.T @ features
-        ridge = _START_RIDGE * gram.diagonal().mean() * np.eye(len(gram))
-        return [Weights(zero), Weights(np.linalg.solve(gram + ridge, features.T @ missed))]
 
     def model(self, module: Weights) -> LatentModel:
         field = self._start.field

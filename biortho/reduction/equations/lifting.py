@@ -1,7 +1,8 @@
 """From a model within a space to a ROM of the whole state."""
 
-import numpy as np
+import torch
 
+from biortho.coordinates.pod import principal_axes
 from biortho.models.autoencoder import Autoencoder
 from biortho.reduction.equations.runs import LatentModel, Runs, Scheme
 from biortho.reduction.equations.space import Space
@@ -38,15 +39,19 @@ def stepped_rom(
     )
 
 
+@torch.no_grad()
 def _projection(space: Space, model: LatentModel) -> Autoencoder:
-    if model.monomials.degree == 1:
-        return space.projection(model.decoder[1:, : space.basis.shape[1]].T, model.psi)
-    return GraphProjection.from_arrays(
-        center=space.center,
-        psi=space.test @ model.psi,
-        modes=space.modes.T,
-        coefficients=model.decoder,
-        monomials=model.monomials,
-        q_center=np.zeros(0),
-        q_scale=np.ones(0),
-    )
+    linear = slice(1, model.psi.shape[1] + 1)
+    pair, bends = space.projection(model.decoder[linear].T, model.psi), model.decoder.copy()
+    bends[linear] = 0
+    if not bends.any():
+        return pair
+    values, axes = principal_axes(bends)
+    axes = axes[:, values > 1e-10 * values[0]]
+    graph = GraphProjection(len(space.center), model.monomials, axes.shape[1])
+    graph.layer.set_pair(*pair.pair())
+    graph.center.copy_(pair.center)
+    graph.scale.copy_(pair.scale)
+    graph.modes.copy_(torch.from_numpy(space.modes @ axes).mT / pair.scale)
+    graph.coefficients.copy_(torch.from_numpy(bends @ axes))
+    return graph

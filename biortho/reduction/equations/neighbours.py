@@ -15,6 +15,7 @@ from biortho.reduction.equations.records import Record
 # Taken in turn. A tiny start shows whether the model has made a stable equilibrium unstable.
 _FAR, _NEAR, _TINY = (0.9, 1.2), (0.2, 0.9), (0.01, 0.03)
 _REACH = _FAR, _NEAR, _FAR, _TINY, _FAR, _NEAR, _NEAR
+_FARTHEST = 10  # A trajectory that goes so many times farther than the data is left out.
 _DRAWS = 16  # Mixtures, of which the one farthest from all starts of its size is taken.
 _THINNEST = 0.1  # Directions in which the starts vary less than this share are not stretched to the full.
 
@@ -25,8 +26,10 @@ def neighbours(
     """Up to `count` trajectories of the full model. `stop` is asked before each batch of them."""
     random, steps = np.random.default_rng(seed), min(len(record.u) for record in given)
     offsets = np.stack([record.x[0] for record in given]) - center
-    mixtures, reaches = _mixtures(offsets, count, random)
-    largest = 10 * max(np.linalg.norm(record.x - center, axis=1).max() for record in given)
+    distances = np.concatenate([np.linalg.norm(record.x - center, axis=1) for record in given])
+    # Data that keep away from the center, as on a limit cycle, call for no starts near it.
+    least = min(distances.min() / (np.linalg.norm(offsets, axis=1).max() or 1.0), _FAR[0])
+    mixtures, reaches = _mixtures(offsets, count, least, random)
     inputs = np.stack([record.u[:steps] for record in given])
     found, batch = [], count if full.call_seconds else 1
     for part in np.split(np.arange(count), range(batch, count, max(batch, 1))):
@@ -35,13 +38,15 @@ def neighbours(
         u = np.stack([_inputs(inputs, mixtures[k], k % 4 > 0, random) for k in part])
         x = full.follow(center + reaches[part, None] * mixtures[part] @ offsets, u)
         for states, own in zip(x, u, strict=True):
-            bounded = np.linalg.norm(states - center, axis=1).max() <= largest
+            bounded = np.linalg.norm(states - center, axis=1).max() <= _FARTHEST * distances.max()
             if bounded and full.system.g(torch.from_numpy(states)).any():
                 found.append(Record(states, own))
     return found
 
 
-def _mixtures(offsets: np.ndarray, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _mixtures(
+    offsets: np.ndarray, count: int, least: float, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Weights (count, K) of two given starts each, and factors (count,) on those mixtures.
 
     Sizes are measured in the ellipsoid that the given starts fill. Each direction between them gets starts as
@@ -58,7 +63,7 @@ def _mixtures(offsets: np.ndarray, count: int, random: np.random.Generator) -> t
         drawn = weights @ points
         # Opposite starts may cancel, and what is left of them must not be blown up.
         lengths = np.maximum(np.linalg.norm(drawn, axis=1), 0.3 * weights @ radii)
-        factors = random.uniform(*_REACH[k % len(_REACH)]) * radii.max() / lengths
+        factors = max(random.uniform(*_REACH[k % len(_REACH)]), least) * radii.max() / lengths
         drawn *= factors[:, None]
         best = np.linalg.norm(drawn[:, None] - np.array(taken), axis=2).min(1).argmax()
         taken.append(drawn[best])

@@ -35,7 +35,7 @@ def refined(name: str, start: Found) -> Trial[Found] | Candidate:
     within = space.projection(identity, space.dual(identity, identity))
     training, validation = (
         ForecastError(
-            problem.system,
+            problem.measure,
             [record.trajectory(full.dt) for record in part],
             within=within,
             execution=task.execution,

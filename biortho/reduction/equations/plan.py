@@ -11,6 +11,7 @@ from biortho.dynamics.sparse_system import SparseSystem
 from biortho.errors import InputError
 from biortho.reduction.equations import networks, rows
 from biortho.reduction.equations.deim import pod_deim
+from biortho.reduction.equations.freeing import freed
 from biortho.reduction.equations.space import Space
 from biortho.reduction.equations.starts import Starts
 from biortho.reduction.equations.trainer import Trainer
@@ -88,6 +89,8 @@ class Plan:
             ("CoBRAS", starts.cobras, adjoint),
             ("balanced", starts.balanced, starts.balancing_seconds),
         ]
+        if self._sparse and self._problem.full.system.observes_state:
+            methods.pop()  # For whole states, a second sweep of adjoints gives about the same start.
         entries: list[Entry[Found]] = [
             Entry(name, _START, partial(self._start, name, method))
             for name, method, seconds in methods
@@ -141,7 +144,7 @@ class Plan:
         best = _best_pair(search)
         if best is None or best.model.trainer.form.is_linear:
             return None
-        return best.model.trainer.freed("free dynamics", best.model.pair, seconds)
+        return freed("free dynamics", best.model, seconds)
 
     def _network(self, search: Search[Found]) -> Outcome:
         best = _best_pair(search)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from biortho.coordinates.splits import validation_runs
-from biortho.data.weights import Weights
 from biortho.dynamics.integrate import Trajectories
 from biortho.dynamics.sparse_system import SparseSystem
 from biortho.dynamics.system import System, check_system
 from biortho.errors import InputError, check_count
 from biortho.reduction.equations.deim import check_stencil
 from biortho.reduction.equations.full_model import FullModel, equilibrium, matched
+from biortho.reduction.equations.measure import Measure
 from biortho.reduction.equations.neighbours import neighbours
 from biortho.reduction.equations.plan import Plan
 from biortho.reduction.equations.records import Record, Records
@@ -64,8 +64,8 @@ def project(
     x, u = spread_samples(everything)
     _check_sizes(system, x, u, task.latent)
     wanted = None if rows is None else checked_rows(rows, task.latent, x.shape[1])
-    judged = _Weighted(system, task.weights) if task.weights is not None and system.observes_state else system
-    training, validation = _split(task, judged)
+    measure = Measure(system, task.weights)
+    training, validation = _split(task, measure)
     task.budget.announce("Checking the system against the data")
     full = matched(system, everything, task.dt, task.hold)
 
@@ -78,9 +78,9 @@ def project(
     records = Records(given, [full.record(item) for item in validation], joining, simulated[::_JUDGED])
 
     count = task.latent + min(max(6, task.latent), 8)
-    starts = Starts(full, judged, records.fitted, center, rest is not None, count, task.weights, task.seed)
+    starts = Starts(full, measure, records.fitted, center, rest is not None, count, task.seed)
     free = dynamics == "free" or (dynamics == "auto" and isinstance(system, SparseSystem))
-    plan = Plan(Problem(task, full, judged, records), starts, free)
+    plan = Plan(Problem(task, full, measure, records), starts, free)
     chosen = plan.dense() if wanted is None else plan.sparse(wanted)
 
     rom = chosen.model.rom()
@@ -140,10 +140,10 @@ def _check_sizes(system: System, x: Tensor, u: Tensor | None, latent: int) -> No
         raise InputError(f"latent = {latent} is more than the state's {x.shape[1]} entries.")
 
 
-def _split(task: Task, system: System) -> tuple[list[Trajectories], list[Trajectories]]:
+def _split(task: Task, measure: Measure) -> tuple[list[Trajectories], list[Trajectories]]:
     """Hold out every fourth trajectory in order of size. The largest stays, so training covers the range."""
     items = task.trajectories
-    sizes = [float(system.g(item.x[0]).square().mean()) for item in items]
+    sizes = [measure.squared(measure.observed(item.x[0].numpy())) / len(item.t) for item in items]
     if 0 in sizes:
         raise InputError(f"The outputs of trajectory {sizes.index(0)} are zero, so it has no relative error.")
     if task.validation is not None:
@@ -155,19 +155,3 @@ def _split(task: Task, system: System) -> tuple[list[Trajectories], list[Traject
         )
     held = validation_runs(sizes)
     return [item for k, item in enumerate(items) if k not in held], [items[k] for k in held]
-
-
-class _Weighted(System):
-    """A system whose output is its state, in coordinates whose plain norm is the weighted one."""
-
-    def __init__(self, system: System, weights: Weights) -> None:
-        root = weights.root.tocoo()
-        places, values = torch.tensor(np.stack([root.row, root.col])).long(), torch.tensor(root.data)
-        self._system = system
-        self._root = torch.sparse_coo_tensor(places, values, root.shape, check_invariants=True).coalesce()
-
-    def f(self, x: Tensor, u: Tensor | None) -> Tensor:
-        return self._system.f(x, u)
-
-    def g(self, x: Tensor) -> Tensor:
-        return (self._root @ x.mT).mT

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from biortho.dynamics.rosenbrock import on_parabola
+from biortho.reduction.equations.measure import Measure
 from biortho.reduction.equations.records import Record
 from biortho.reduction.equations.space import Space
 from biortho.reduction.outputs import Outputs
@@ -76,12 +77,14 @@ class Runs:
     compiled: bool
 
     @classmethod
-    def of(cls, records: list[Record], space: Space, g: Any, outputs: Outputs, **settings: Any) -> "Runs":
-        """For the outputs `g` of the whole state, which are `outputs` of the space's coordinates."""
+    def of(
+        cls, records: list[Record], space: Space, measure: Measure, outputs: Outputs, **settings: Any
+    ) -> "Runs":
+        """`outputs` are those of `measure` within the space."""
         length, parts = max(len(record.x) for record in records), []
         for record in records:
-            y = g(torch.from_numpy(record.x))
-            (targets, beyond), size = outputs.targets(y), float(y.square().sum())
+            y = measure.observed(record.x)
+            (targets, beyond), size = outputs.targets(torch.from_numpy(y)), measure.squared(y)
             weights = np.full(len(y), size**-0.5)
             missing = length - len(y)
             kept = [

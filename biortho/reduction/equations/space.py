@@ -56,8 +56,8 @@ class Space:
 
     @torch.no_grad()
     def projection(self, phi: np.ndarray, psi: np.ndarray) -> LinearProjection:
-        """The pair as a model of the whole state."""
-        basis, test = self.basis @ phi, self.test @ psi
+        """The pair as a model of the whole state. φ may reach into the spare modes."""
+        basis, test = self.modes[:, : len(phi)] @ phi, self.test @ psi
         scale = np.sqrt(np.linalg.norm(basis) / np.linalg.norm(test))
         model = LinearProjection.from_pair(torch.from_numpy(basis / scale), torch.from_numpy(test * scale))
         model.center.copy_(torch.from_numpy(self.center))

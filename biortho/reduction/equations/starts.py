@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from biortho.coordinates.pod import principal_axes
-from biortho.data.weights import Weights
 from biortho.dynamics.gradients import sample_gradients
 from biortho.dynamics.implicit import Adjoint
 from biortho.dynamics.linear import LinearSystem
 from biortho.dynamics.sparse_system import SparseSystem
-from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.reduction.equations.full_model import MOST_DENSE, FullModel, for_each, jacobian
+from biortho.reduction.equations.measure import Measure
 from biortho.reduction.equations.records import Record
 from biortho.reduction.equations.space import Space
 from biortho.reduction.task import stacked
@@ -37,26 +36,22 @@ class Starts:
     """Each method returns a space about `center`, of `count` coordinates or as many as there are.
 
     Every trajectory counts relative to the size of its outputs, as it does in the forecast error.
-
-    Attributes:
-        system: that of `full`, or one whose outputs are its weighted states.
     """
 
     full: FullModel
-    system: System
+    measure: Measure
     records: list[Record]
     center: np.ndarray
     pinned: bool
     count: int
-    weights: Weights | None
     seed: int
 
     def pod(self) -> Space:
-        """The states' leading directions in the norm of `weights`, with Galerkin's test functions."""
+        """The states' leading directions in the weighted norm, with Galerkin's test functions."""
         basis, system = self.modes[:, : self.count], self.full.system
         if isinstance(system, SparseSystem):
             return self._space(basis, system.E.T @ basis)
-        return self._space(basis, self._weighted(basis))
+        return self._space(basis, self.measure.weighted(basis))
 
     def cobras(self) -> Space:
         """The balance of the states with gradients of the future outputs, along the trajectories."""
@@ -71,7 +66,7 @@ class Starts:
         """
         if isinstance(self.full.system, SparseSystem):
             return self._balanced(self._states, self._swept(self.center[None]))
-        system, center, n = self.system, torch.from_numpy(self.center), len(self.center)
+        system, center, n = self.measure, torch.from_numpy(self.center), len(self.center)
         inputs = torch.from_numpy(np.concatenate([record.u[:, 0] for record in self.records]))
         u = inputs.mean(0, keepdim=True) if self.full.inputs else None
         if n <= MOST_DENSE:
@@ -116,18 +111,17 @@ class Starts:
 
     @cached_property
     def modes(self) -> np.ndarray:
-        """The POD modes (n, any), orthonormal in the inner product of `weights`."""
+        """The POD modes (n, any), orthonormal in the inner product of the errors' weights."""
         states = self._states.numpy()
-        squares, vectors = (part[..., ::-1] for part in np.linalg.eigh(states @ self._weighted(states.T)))
+        squares, vectors = (
+            part[..., ::-1] for part in np.linalg.eigh(states @ self.measure.weighted(states.T))
+        )
         count = int((squares > 1e-13 * squares[0]).sum())
         return states.T @ (vectors[:, :count] / np.sqrt(squares[:count]))
 
-    def _weighted(self, columns: np.ndarray) -> np.ndarray:
-        return columns if self.weights is None else self.weights.times(columns.T).T
-
     @cached_property
     def _sizes(self) -> np.ndarray:
-        return np.array([float(self.system.g(torch.from_numpy(record.x)).norm()) for record in self.records])
+        return np.sqrt([self.measure.squared(self.measure.observed(record.x)) for record in self.records])
 
     @cached_property
     def _states(self) -> Tensor:
@@ -154,7 +148,7 @@ class Starts:
         if not horizon:
             return None
         draws = round(_ADJOINTS / len(batch.x))
-        samples = sample_gradients(self.system, batch, horizon, draws, self.seed, substeps=substeps)
+        samples = sample_gradients(self.measure, batch, horizon, draws, self.seed, substeps=substeps)
         return _leading_rows((samples.gradient * samples.weight.sqrt()[:, None]).numpy())
 
     @property
@@ -172,7 +166,7 @@ class Starts:
         system = self.full.system
         assert isinstance(system, SparseSystem)
         if system.C is None:
-            gradients = [self._weighted(self.modes[:, :_SWEPT_OUTPUTS]).T]
+            gradients = [self.measure.weighted(self.modes[:, :_SWEPT_OUTPUTS]).T]
         else:
             directions = principal_axes((system.C @ self._states.numpy().T).T)[1][:, :_SWEPT_OUTPUTS]
             gradients = [(system.C.T @ directions).T]
@@ -207,11 +201,11 @@ class Starts:
         reach = max(np.linalg.norm((record.x - self.center) @ test, axis=1).max() for record in self.records)
         spare = basis[:, :0]
         if self.full.system.observes_state:
-            weighted = self._weighted(basis)
+            weighted = self.measure.weighted(basis)
             leading = self.modes[:, : basis.shape[1] + _SPARE_MODES]
             missed = leading - basis @ np.linalg.solve(weighted.T @ basis, weighted.T @ leading)
             values, axes = principal_axes(
-                self._states.numpy() @ self._weighted(leading) @ missed.T, _SPARE_MODES
+                self._states.numpy() @ self.measure.weighted(leading) @ missed.T, _SPARE_MODES
             )
             spare = axes[:, values > 1e-7 * float(self._states.norm())] * np.linalg.norm(basis[:, 0])
         return Space(self.center, reach * basis, reach * spare, test / reach, self.pinned)

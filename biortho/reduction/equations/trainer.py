@@ -1,6 +1,5 @@
 """Measuring and refining the models of one space, through its cheap form of the equations."""
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,20 +7,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from biortho.dynamics.sparse_system import SparseSystem
 from biortho.reduction.equations.cheap_form import cheap_form
-from biortho.reduction.equations.curvature import Curvature
-from biortho.reduction.equations.free import FreeError
 from biortho.reduction.equations.lifting import rom_of, stepped_rom
 from biortho.reduction.equations.pairs import LatentError, Pair, PairError
 from biortho.reduction.equations.runs import LatentModel, Runs
 from biortho.reduction.equations.space import Space
 from biortho.reduction.equations.steps import resolving_scheme
 from biortho.reduction.equations.trials import Found, Problem
-from biortho.reduction.outputs import Outputs, simplest_outputs
 from biortho.reduction.refinement import refine
 from biortho.search.search import Trial
 
@@ -30,8 +25,6 @@ Score = Callable[[Any], float]
 _PATIENCE = 10
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 3, 100
 _WINDOW_ITERATIONS = 5
-_FREE_ROUNDS = 2  # Of choosing the encoder and the decoder, and then training the dynamics.
-_PENALTY = 0.01  # On free terms, as a share of the present error. Without it they blow up beyond the data.
 _SMALL_STATE = 64
 # Rough seconds: of an iteration at any size, of a sample in it, and of a product there.
 _ITERATION, _SAMPLE, _PRODUCT = 0.02, 1.5e-5, 1e-10
@@ -53,14 +46,16 @@ class Trainer:
         if coordinates is None:
             readings = np.concatenate([space.read(record.x[:-1]) for record in records.fitted])
             coordinates = np.linalg.solve(space.cross, readings.T).T
-        self.coordinates, self._shared = coordinates, task.execution.distribute is not None
+        self.coordinates, self.shared = coordinates, task.execution.distribute is not None
         inputs = np.concatenate([record.u[:, 0] for record in records.fitted])
         self.form = cheap_form(full.system, space, np.c_[coordinates, inputs], task.latent, task.seed)
 
-        center, modes = torch.from_numpy(space.center), torch.from_numpy(space.modes)
-        points = np.pad(coordinates[:: math.ceil(len(coordinates) / 32)], ((0, 0), (0, space.spare.shape[1])))
-        outputs = simplest_outputs(lambda a: problem.system.g(center + a @ modes.T), torch.from_numpy(points))
-        self.fitted, self.judged = self._runs(outputs)
+        outputs = problem.measure.within(space, coordinates)
+        settings = {"dt": full.dt, "held": full.held, "compiled": task.execution.backend != "torch"}
+        self.fitted, self.judged = (
+            Runs.of(part, space, problem.measure, outputs, **settings)
+            for part in (records.fitted, records.judged)
+        )
 
     @property
     def calls_f(self) -> bool:
@@ -73,80 +68,27 @@ class Trainer:
         return self._measured_pair(name, Pair(self.space, leading, leading), None)
 
     def pair_error(self) -> PairError:
-        return PairError(self.fitted, self._shared, self.space, self.form)
+        return PairError(self.fitted, self.shared, self.space, self.form)
 
     def refined_pair(self, name: str, starts: list[Pair], seconds: float) -> Trial[Found]:
         """From the best of `starts`, for about so many `seconds`."""
         error = self.pair_error()
-        pair, iterations = self._refined(name, self._survivor(starts, error), error, seconds)
+        pair, iterations = self.refined(name, self.survivor(starts, error), error, seconds)
         return self._measured_pair(name, pair, iterations)
 
-    def freed(self, name: str, pair: Pair, seconds: float) -> Trial[Found]:
-        """Free dynamics from that of `pair`. Where the output is the state, the decoder bends too."""
-        start, curved = self.pair_error().model(pair), self.problem.full.system.observes_state
-        own = self._reading_all_modes() if curved and not self.space.is_sparse else self
-        start = replace(start, psi=np.pad(start.psi, ((0, own.space.test.shape[1] - len(start.psi)), (0, 0))))
-        error = FreeError(own.fitted, self._shared, start, self.space.pinned)
-        if curved:
-            matrix = own.fitted.outputs(torch.eye(self.space.modes.shape[1], dtype=torch.float64)).numpy().T
-            cross = own.space.test.T @ self.space.modes
-            error.curvature = Curvature(start.psi, cross, matrix, self.space.pinned, start.monomials)
-        weights, iterations = own._survivor(error.starts(), error), 0
-        for _ in range(_FREE_ROUNDS):
-            error = own._best_curved(error, weights)
-            error.penalty = _PENALTY * min(error(weights), 1.0)
-            weights, more = own._refined(name, weights, error, seconds / _FREE_ROUNDS)
-            iterations += more
-        model = error.forecast(weights)[0]
-        scheme = resolving_scheme(own.fitted, model)
-        found = Found(partial(rom_of, self.problem, own.space, own.fitted, model, scheme))
-        return own._measured(name, found, model, scheme, iterations)
-
-    def _reading_all_modes(self) -> "Trainer":
-        """With more readings, for an encoder that no longer projects the equations."""
-        weights, modes, other = self.problem.task.weights, self.space.modes, copy.copy(self)
-        duals = modes if weights is None else weights.times(modes.T).T
-        gram = modes.T @ duals
-        duals = np.linalg.solve(np.linalg.cholesky(gram * gram[0, 0]), duals.T).T
-        other.space = replace(self.space, test=np.c_[self.space.test, duals])
-        other.fitted, other.judged = other._runs(self.fitted.outputs)
-        return other
-
-    def _best_curved(self, error: FreeError, weights: nn.Module) -> FreeError:
-        """The objective with the decoder, and then the encoder, that is judged best for these weights."""
-        if error.curvature is None or self.problem.task.budget.expired():
-            return error
-        score = partial(self._score, module=weights)
-        error = min(map(error.curved, error.curvature.with_other_decoders()), key=score)
-        assert error.curvature is not None
-        z = self.fitted.codes(error.model(weights), error.scheme)
-        return min(map(error.curved, error.curvature.with_other_encoders(self.fitted, z)), key=score)
-
-    def _runs(self, outputs: Outputs) -> list[Runs]:
-        problem, records = self.problem, self.problem.records
-        settings = {
-            "dt": problem.full.dt,
-            "held": problem.full.held,
-            "compiled": problem.task.execution.backend != "torch",
-        }
-        return [
-            Runs.of(part, self.space, problem.system.g, outputs, **settings)
-            for part in (records.fitted, records.judged)
-        ]
-
-    def _score(self, error: LatentError, module: nn.Module) -> float:
+    def score(self, error: LatentError, module: nn.Module) -> float:
         return self.problem.score(self.judged.errors(error.forecast(module)[0], error.scheme))
 
-    def _resolved_error(self, error: LatentError, module: nn.Module) -> float:
+    def resolved_error(self, error: LatentError, module: nn.Module) -> float:
         """Give `error` the steps that resolve this model, and return its value."""
         error.scheme = resolving_scheme(self.fitted, error.model(module))
         return error(module)
 
-    def _survivor(self, starts: list[Any], error: LatentError) -> Any:
+    def survivor(self, starts: list[Any], error: LatentError) -> Any:
         """The best of `starts`. If it blows up, it is trained on windows that grow while it survives."""
         task, window = self.problem.task, 1
-        module = min(starts, key=partial(self._resolved_error, error)) if len(starts) > 1 else starts[0]
-        if math.isfinite(self._resolved_error(error, module)):
+        module = min(starts, key=partial(self.resolved_error, error)) if len(starts) > 1 else starts[0]
+        if math.isfinite(self.resolved_error(error, module)):
             return module
         quiet = replace(task.execution, progress=False)
         while window < self.fitted.u.shape[1] and not task.budget.expired():
@@ -162,18 +104,18 @@ class Trainer:
         scheme = resolving_scheme(self.fitted, model)
         arguments = self.problem, self.space, self.fitted, model, scheme
         if isinstance(self.problem.full.system, SparseSystem):
-            return self._measured(
+            return self.measured(
                 name, Found(partial(rom_of, *arguments), self, pair, scheme), model, scheme, iterations
             )
         through_field = scheme.implicit or not (self.calls_f or self.form.is_exact)
         found = Found(partial(stepped_rom, *arguments, through_field), self, pair, scheme)
         if through_field or self.form.is_exact:
-            return self._measured(
+            return self.measured(
                 name, found, model, scheme._replace(substeps=2 * scheme.substeps), iterations
             )
         return self.problem.trial_of(name, found, iterations)
 
-    def _measured(
+    def measured(
         self, name: str, found: Found, model: LatentModel, scheme: Any, iterations: int | None
     ) -> Trial[Found]:
         given = self.fitted.part(slice(len(self.problem.records.training)))
@@ -181,11 +123,11 @@ class Trainer:
             name, found, given.errors(model, scheme), self.judged.errors(model, scheme), iterations
         )
 
-    def _refined(self, name: str, module: Any, error: LatentError, seconds: float) -> tuple[Any, int]:
+    def refined(self, name: str, module: Any, error: LatentError, seconds: float) -> tuple[Any, int]:
         r, weights = self.problem.task.latent, error.size(module)
         sample = _SAMPLE + _PRODUCT * r * weights * (weights + 200)
         iterations = int(seconds / (_ITERATION + self.fitted.weights.size * sample))
-        score, resolve = partial(self._score, error), partial(self._resolved_error, error)
+        score, resolve = partial(self.score, error), partial(self.resolved_error, error)
         return self.train(name, module, error, score, resolve, iterations)
 
     def train(

@@ -7,11 +7,10 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-import torch
 
 from biortho.dynamics.rosenbrock import on_parabola
-from biortho.dynamics.system import System
 from biortho.reduction.equations.full_model import FullModel
+from biortho.reduction.equations.measure import Measure
 from biortho.reduction.equations.records import Record, Records
 from biortho.reduction.task import Task
 from biortho.rom.base import ROM
@@ -44,13 +43,12 @@ class Problem:
     """What all candidates share.
 
     Attributes:
-        system: that of `full`, or one whose outputs are its weighted states.
         bar: the least validation error of a start so far. No refined model may do worse.
     """
 
     task: Task
     full: FullModel
-    system: System
+    measure: Measure
     records: Records
     bar: float = field(default=math.inf, init=False)
 
@@ -95,7 +93,7 @@ class Problem:
             inputs = np.concatenate([u[:, :, 0], u[:, -1:, 0]], 1) if self.full.held else signal
             starts = np.stack([record.x[0] for record in alike])
             forecast = rom.forecast(starts, dt, steps, inputs if u.shape[3] else None, held=self.full.held)
-            for x, record in zip(forecast.x, alike, strict=True):
-                y = self.system.g(torch.from_numpy(record.x))
-                errors.append(float((self.system.g(x) - y).square().sum() / y.square().sum()))
+            for ours, record in zip(forecast.y.numpy(), alike, strict=True):
+                y = self.measure.observed(record.x)
+                errors.append(self.measure.squared(ours - y) / self.measure.squared(y))
         return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
