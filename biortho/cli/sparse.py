@@ -17,7 +17,7 @@ from biortho.cli.study_options import (
 from biortho.errors import InputError
 from biortho.experiments.output import OutputFolder
 
-HELP = "find the few state entries worth reading, for a snapshot file or for Burgers' equation"
+HELP = "find the few state entries worth reading, for a snapshot file or for two flows"
 _GRID = 8192
 
 
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="FILE",
-        help="snapshots; without them, Burgers' equation is forecast",
+        help="snapshots; without them, a convective flow and Burgers' equation are forecast",
     )
     model = add_model_arguments(parser, latent=3)
     model.add_argument(

@@ -17,7 +17,9 @@ from biortho.reduction.equations.curvature import Curvature
 from biortho.reduction.equations.free import FreeError, Weights
 from biortho.reduction.equations.neighbours import _mixtures
 from biortho.reduction.equations.pairs import Pair
+from biortho.reduction.equations.rows import PenalizedError
 from biortho.reduction.equations.runs import Scheme
+from biortho.reduction.equations.trainer import Trainer
 from biortho.rom import EncoderROM
 from biortho.rom.monomials import Monomials
 from biortho.training import Execution
@@ -126,12 +128,16 @@ def test_the_normal_equations_agree_with_differences(data, monkeypatch):
     free = FreeError(trainer.fitted, False, pair.model(found[0].pair), True)
     matrix = trainer.fitted.outputs.matrix
     free.curvature = Curvature(psi, space.test.T @ space.modes, matrix, True, Monomials(2, 0, 2))
-    pair.sparsity, free.penalty, pair.scheme, free.scheme = 0.01, 0.1, Scheme(8), Scheme(8)
+    sparse = Trainer(trainer.problem, space.reading(np.arange(5, 80, 10), 1e-2), trainer.coordinates)
+    penalized, rows = PenalizedError(sparse), sparse.space.cross @ phi
+    penalized.factor, free.penalty = 0.1, 0.1
+    pair.scheme = free.scheme = penalized.forecasts.scheme = Scheme(8)
 
     start, turn = (0.02 * random.normal(size=(2, *phi.shape)) for _ in range(2))
     weights, push = (1e-3 * random.normal(size=free.zero().values.shape) for _ in range(2))
     for objective, module in [
         (pair, lambda t: Pair(space, phi + start[0] + t * turn[0], psi + start[1] + t * turn[1])),
+        (penalized, lambda t: Pair(sparse.space, phi + t * turn[0], rows + t * turn[1])),
         (free, lambda t: Weights(weights + t * push)),
     ]:
         before, after = (next(module(t).parameters()).detach().flatten() for t in (-1e-4, 1e-4))
@@ -196,12 +202,13 @@ def test_large_starts_are_simulated_in_the_directions_of_small_ones():
     assert np.diff(np.r_[phases, phases[0] + 2 * np.pi]).max() < 1 and np.abs(starts).max() < 1.5
 
 
-def test_rows_upstream_beat_those_of_pod():
+def test_rows_upstream_beat_those_of_pod(monkeypatch):
+    monkeypatch.setattr("biortho.reduction.equations.trainer._MOST_ITERATIONS", 15)
     system = GinzburgLandau(64, growth=0.26)
     truth = system.impulse_responses([0.9, 0.9j, -0.5 - 0.5j, 0.2j, 0.3 - 0.5j], 1.0, 40)
-    result = reduce(truth, 4, system, rows=6)
+    result = reduce(truth, 4, system, rows=8)
     errors = {name: error(rom, truth, system.g) for name, rom in result.choices.items()}
-    assert errors["R₁,₂"] < errors["Q-DEIM on POD modes"] / 3 and len(result.rows) == 6
+    assert errors["R₁,₂"] < errors["Q-DEIM on POD modes"] / 3 and len(result.rows) == 8
     changed = torch.ones_like(truth.x[:, 0]).index_copy(
         1, torch.tensor(result.rows), truth.x[:, 0, result.rows]
     )

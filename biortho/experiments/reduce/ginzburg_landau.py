@@ -22,11 +22,16 @@ TRAINING, VALIDATION, TEST = 16, 8, 30
 _BASELINE_STEP = DT / 8
 
 
+def impulses(system: GinzburgLandau, counts: Sequence[int], steps: int, seed: int) -> list[Trajectories]:
+    """Sets of so many impulses of random phase, with sizes from U(0, 1)."""
+    random = np.random.default_rng(seed)
+    sizes = (random.random(k) * np.exp(2j * np.pi * random.random(k)) for k in counts)
+    return [system.impulse_responses(own, DT, steps) for own in sizes]
+
+
 def impulse_data(seed: int) -> tuple[GinzburgLandau, DataSets]:
-    """Impulses of random phase, with sizes from U(0, 1)."""
-    system, random = GinzburgLandau(POINTS), np.random.default_rng(seed)
-    sizes = (random.random(k) * np.exp(2j * np.pi * random.random(k)) for k in (TRAINING, VALIDATION, TEST))
-    return system, DataSets(*(system.impulse_responses(own, DT, STEPS) for own in sizes))
+    system = GinzburgLandau(POINTS)
+    return system, DataSets(*impulses(system, (TRAINING, VALIDATION, TEST), STEPS, seed))
 
 
 def run(orders: Sequence[int], seed: int, study: Study, **budget: Any) -> None:
@@ -65,7 +70,7 @@ def run(orders: Sequence[int], seed: int, study: Study, **budget: Any) -> None:
                 order=order,
                 result=result,
                 outputs={name: forecast.y for name, forecast in forecasts.items()},
-                errors={name: _error(forecast, truth) for name, forecast in forecasts.items()},
+                errors={name: forecast_error(forecast, truth) for name, forecast in forecasts.items()},
                 blow_ups={name: int(forecast.blew_up.sum()) for name, forecast in forecasts.items()},
                 seconds=seconds,
                 timing=_timing(partial(result.rom.forecast, dt=DT, steps=STEPS), test, repeats=5),
@@ -82,7 +87,8 @@ def run(orders: Sequence[int], seed: int, study: Study, **budget: Any) -> None:
     study.finish(results, report(test, truth, found, full_model))
 
 
-def _error(forecast: Forecast, truth: Any) -> float:
+def forecast_error(forecast: Forecast, truth: Any) -> float:
+    """The mean over trajectories of Σ‖y − ŷ‖² / Σ‖y‖²."""
     shares = (forecast.y - truth).square().sum((1, 2)) / truth.square().sum((1, 2))
     return math.inf if forecast.blew_up.any() else float(shares.mean())
 

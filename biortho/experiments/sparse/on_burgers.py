@@ -11,7 +11,7 @@ from torch import Tensor
 from biortho.dynamics.burgers import AMPLITUDES, DRIFTS, Burgers
 from biortho.dynamics.integrate import Trajectories
 from biortho.experiments.report import Report
-from biortho.experiments.sparse import figures, summary, timing
+from biortho.experiments.sparse import figures, on_flow, summary, timing
 from biortho.experiments.sparse.comparison import Settings, compare_rows, in_threads
 from biortho.experiments.study import Study
 from biortho.fitting.checks import check_latent, completed_widths
@@ -113,7 +113,9 @@ def run(n: int, latent: int, widths: Sequence[int] | None, settings: Settings, s
     study.say("Timing the forecasts.")
     timings = timing.run(system, sparse, data.training, data.validation, data.test)
 
-    page = Report("biortho sparse: Burgers' equation")
+    page = Report("biortho sparse: a convective flow, and Burgers' equation")
+    flow = on_flow.describe(page, "full" if settings.effort >= 1 else "quick", settings.seed, study)
+    page.heading("Rows for rebuilding Burgers' equation")
     page.text(f"{note} The paths train on the reconstruction loss, and the refits on the RVP loss.")
     results = summary.describe(page, comparison, _MEASURES, data.test.x[0].numpy())
     timing.describe(page, timings, latent)
@@ -121,7 +123,9 @@ def run(n: int, latent: int, widths: Sequence[int] | None, settings: Settings, s
     summary.draw(page, comparison, _MEASURES, figures.Field(data.training.x[-1].numpy(), system.grid))
     study.save_model("sparse", sparse)
     study.save_model("dense", comparison.dense.model)
-    study.finish({**results, "forecasts": timings.entries, "full_model_solvers": timings.solvers}, page)
+    study.finish(
+        {**results, "flow": flow, "forecasts": timings.entries, "full_model_solvers": timings.solvers}, page
+    )
 
 
 @torch.no_grad()

@@ -1,7 +1,6 @@
 """Linear pairs within a space, and the error of their forecasts as an objective of `refine`."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -100,19 +99,11 @@ class Pair(nn.Module):
 
 
 class PairError(LatentError):
-    """For the projected dynamics, plus `sparsity` times R₁,₂(ψ) (Otto, Macchio and Rowley, 2023)."""
+    """For the projected dynamics of a `Pair`."""
 
-    def __init__(
-        self, runs: Runs, shared: bool, space: Space, form: CheapForm, sparsity: float = 0.0
-    ) -> None:
+    def __init__(self, runs: Runs, shared: bool, space: Space, form: CheapForm) -> None:
         super().__init__(runs, shared)
-        self._space, self._form, self.sparsity = space, form, sparsity
-
-    def __call__(self, module: Any) -> float:
-        error, psi = super().__call__(module), module.arrays()[1]
-        if not self.sparsity or math.isinf(error):
-            return error
-        return error + self.sparsity * max(row_sizes(psi).sum() - psi.shape[1], 0)
+        self._space, self._form = space, form
 
     def size(self, module: Pair) -> int:
         return sum(part.size for part in module.arrays())
@@ -152,23 +143,6 @@ class PairError(LatentError):
             total[:-1] += rows.T @ rows
             total[-1] += misfits[:, samples].ravel() @ rows
         total = self._summed(total) / len(self.runs)
-        if self.sparsity:
-            total[phi.size :, phi.size :] += self.sparsity * _penalty_equations(psi)
         # The point holds φ after its readings, and ψ before as many zeros.
         padding = psi.size, phi.size
         return torch.from_numpy(np.pad(total[:-1], padding)), torch.from_numpy(np.pad(total[-1], padding))
-
-
-def row_sizes(psi: np.ndarray) -> np.ndarray:
-    """The norms of the rows of an orthonormal basis of ψ's range."""
-    return np.linalg.norm(np.linalg.qr(psi).Q, axis=1)
-
-
-def _penalty_equations(psi: np.ndarray) -> np.ndarray:
-    """JᵀJ, with Jᵀr as a last row, of the squares that touch R₁,₂ from above: ‖uᵢ‖² / 2‖uᵢ‖ now."""
-    basis, triangle = np.linalg.qr(psi)
-    across, inverse = np.eye(len(psi)) - basis @ basis.T, np.linalg.inv(triangle)
-    weighted = across / (2 * np.maximum(np.linalg.norm(basis, axis=1), 1e-8))
-    return np.vstack(
-        [np.kron(weighted @ across, inverse @ inverse.T), (weighted @ basis @ inverse.T).ravel()]
-    )

@@ -39,7 +39,6 @@ class Plan:
         self._problem, self._starts, self._free, self._budget = problem, starts, free, problem.task.budget
         self._sparse = isinstance(problem.full.system, SparseSystem)
         self._begun: list[Trial[Found]] = []
-        self._adjoint_modes: np.ndarray | None = None
         self.candidates: list[Candidate] = []
         self.choices: list[Trial[Found]] = []
 
@@ -59,7 +58,7 @@ class Plan:
         self._problem.bar, seconds = np.inf, _PAIR[self._budget.effort]
         choices: dict[str, Callable[[], np.ndarray]] = {"the given rows": lambda: np.asarray(wanted)}
         if isinstance(wanted, int):
-            modes = {"adjoint modes": self._adjoint_modes, "POD modes": self._starts.modes}
+            modes = {"adjoint modes": self._starts.adjoint_modes, "POD modes": self._starts.modes}
             found = {name: own for name, own in modes.items() if own is not None}
             choices = {f"Q-DEIM on {name}": partial(rows.q_deim, own, wanted) for name, own in found.items()}
             choices["R₁,₂"] = partial(
@@ -110,8 +109,6 @@ class Plan:
         if isinstance(space, Candidate):
             return space
         trial = Trainer(self._problem, space).start(name)
-        if self._begun and all(trial.score < other.score for other in self._begun[1:]):
-            self._adjoint_modes = space.test
         self._begun.append(trial)
         return trial
 

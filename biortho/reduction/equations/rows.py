@@ -4,26 +4,31 @@ Otto, Macchio and Rowley (2023) conjecture that rows chosen before training keep
 direction of projection, and propose the penalty R₁,₂ to choose them during it.
 """
 
-from dataclasses import replace
+import math
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import torch
+from torch import Tensor
 
 from biortho.errors import InputError
-from biortho.manifolds import RowSupport
-from biortho.reduction.equations.pairs import Pair, row_sizes
-from biortho.reduction.equations.steps import resolving_scheme
+from biortho.manifolds import RowSupport, sparsity_penalty
+from biortho.optim.lm import RiemannianLM
+from biortho.reduction.equations.pairs import Pair
 from biortho.reduction.equations.trainer import Trainer
 from biortho.reduction.equations.trials import Found
-from biortho.reduction.refinement import refine
+from biortho.search.descent import descend
 from biortho.search.search import Trial
 
-_POOL = 48  # Rows from which the penalty chooses, beside those of Q-DEIM.
-# The penalty starts at this share of the error, and grows by a factor every few iterations.
-_FIRST_SHARE, _GROWTH, _ITERATIONS, _MOST_ROUNDS = 0.05, 1.6, 3, 24
-_NEGLIGIBLE = 0.02  # Of the largest row.
+_POOL = 20  # The penalty chooses among so many rows of Q-DEIM, for each set of modes.
+_FLOOR, _POOL_FLOOR = 1e-4, 3e-3  # For `Space.reading`. Most mixtures of a pool's rows read nothing.
+_SHARE = 0.1  # The penalty's factor, as a share of the present error.
+_ITERATIONS, _DROPPED = 4, 0.3  # Of a round, and the share of the spare rows that goes after it.
+_DAMPING = 1e-5  # A round starts near a minimum.
+_PRUNING_RIDGE = 1e-9
 _RIDGE = 1e-8
 
 
@@ -58,35 +63,104 @@ def q_deim(modes: np.ndarray, count: int) -> np.ndarray:
 
 def refitted(name: str, dense: Found, rows: np.ndarray, seconds: float) -> Trial[Found]:
     """The pair that reads these rows. Every choice of rows is trained in this way."""
-    trainer = _reading(dense, rows)
+    trainer = _reading(dense, rows, _FLOOR)
     return trainer.refined_pair(name, _starts(dense, trainer), seconds)
 
 
 def by_penalty(dense: Found, modes: list[np.ndarray], count: int, quick: bool) -> np.ndarray:
-    """The rows that are left as R₁,₂ grows, out of those that Q-DEIM finds in each set of `modes`."""
-    share = min(_POOL // len(modes), len(modes[0]))
-    pool = np.unique(np.concatenate([q_deim(own, k) for own in modes for k in (count, share)]))
-    trainer = _reading(dense, pool)
-    error, task = trainer.pair_error(), trainer.problem.task
-    starts = _starts(dense, trainer)
-    error.scheme = resolving_scheme(trainer.fitted, error.model(starts[0]))
-    pair = min(starts, key=error)
-    sizes, quiet = row_sizes(pair.arrays()[1]), replace(task.execution, progress=False)
-    error.sparsity = _FIRST_SHARE * error(pair) / max(sizes.sum() - task.latent, 1)
-    for _ in range(_MOST_ROUNDS):
-        left = int((sizes > _NEGLIGIBLE * sizes.max()).sum())
-        if left <= count or not np.isfinite(error(pair)) or task.budget.expired():
-            break
-        task.budget.announce(f"R₁,₂ reads {left} rows")
-        pair = refine(pair, error, iterations=1 if quick else _ITERATIONS, execution=quiet).model
-        sizes, error.sparsity = row_sizes(pair.arrays()[1]), _GROWTH * error.sparsity
-    return np.sort(pool[np.argsort(-sizes)[:count]])
+    """The rows that are left under R₁,₂, out of those that Q-DEIM finds in each set of `modes`.
+
+    The penalty moves the encoder's weight onto few rows. But a row with little weight may still be the one
+    that sees upstream. So in each round, the rows that go are those which the forecasts would miss least.
+    """
+    pool = np.unique(np.concatenate([q_deim(own, min(max(count, _POOL), len(own))) for own in modes]))
+    trainer, task = _reading(dense, pool, _POOL_FLOOR), dense.trainer.problem.task
+    pair = trainer.survivor(_starts(dense, trainer), trainer.pair_error())
+    while len(pool) > count:
+        error = PenalizedError(trainer)
+        level = trainer.resolved_error(error.forecasts, pair)
+        if math.isinf(level):
+            raise FloatingPointError(f"the encoder of {len(pool)} rows blows up")
+        task.budget.announce(f"R₁,₂ reads {len(pool)} rows")
+        error.factor = _SHARE * level
+        optimizer = RiemannianLM(pair.parameters(), damping=_DAMPING, scaled=False)
+        iterations = 1 if quick else _ITERATIONS
+        list(
+            descend(
+                optimizer,
+                partial(error, pair),
+                partial(error.normal_equations, pair),
+                iterations,
+                task.budget.expired,
+            )
+        )
+        excess = len(pool) - count
+        kept, encoder = _pruned(
+            error, pair, excess if task.budget.expired() else math.ceil(_DROPPED * excess)
+        )
+        pool = pool[kept]
+        if len(pool) > count:
+            trainer = _reading(dense, pool, _POOL_FLOOR)
+            moved = Pair(trainer.space, pair.arrays()[0], np.linalg.solve(trainer.space.test[pool], encoder))
+            pair = trainer.survivor([moved, *_starts(dense, trainer)], trainer.pair_error())
+    return pool
 
 
-def _reading(dense: Found, rows: np.ndarray) -> Trainer:
-    space = dense.trainer.space
-    unit = np.linalg.norm(space.basis[rows], 2)
-    return Trainer(dense.trainer.problem, space.reading(rows, unit), dense.trainer.coordinates)
+def _pruned(error: "PenalizedError", pair: Pair, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows to keep if `count` must go, and the encoder on them, by Hassibi and Stork's surgeon (1993).
+
+    The latent dynamics is linear in ψ, so the Gauss-Newton model holds even for large changes of it.
+    """
+    (phi, psi), space = pair.arrays(), error.space
+    gram, r = error.forecasts.normal_equations(pair)[0].numpy(), psi.shape[1]
+    own = slice(len(gram) // 2, len(gram) // 2 + psi.size)
+    tangents = np.kron(scipy.linalg.null_space((space.cross @ phi).T), np.eye(r))
+    gram, to_rows = (
+        tangents.T @ gram[own, own] @ tangents,
+        np.kron(space.test[space.rows], np.eye(r)) @ tangents,
+    )
+    freedom = to_rows @ np.linalg.solve(gram + _PRUNING_RIDGE * np.trace(gram) * np.eye(len(gram)), to_rows.T)
+    encoder, kept = (space.test[space.rows] @ psi).ravel(), list(range(len(psi)))
+    for _ in range(count):
+        blocks = [slice(row * r, (row + 1) * r) for row in kept]
+        costs = [encoder[block] @ np.linalg.solve(freedom[block, block], encoder[block]) for block in blocks]
+        block = blocks[place := int(np.argmin(np.abs(costs)))]
+        gain = np.linalg.solve(freedom[block, block], freedom[block]).T
+        encoder, freedom = encoder - gain @ encoder[block], freedom - gain @ freedom[block]
+        del kept[place]
+    return np.array(kept), encoder.reshape(-1, r)[kept]
+
+
+class PenalizedError:
+    """The forecast error of a pair, plus `factor` times R₁,₂ of its encoder."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.space, self.forecasts, self.factor = trainer.space, trainer.pair_error(), 0.0
+        self._to_rows = self.space.test[self.space.rows]
+
+    def __call__(self, pair: Pair) -> float:
+        return self.forecasts(pair) + self.factor * max(
+            float(sparsity_penalty(self._to_rows @ pair.arrays()[1])), 0
+        )
+
+    def row_sizes(self, pair: Pair) -> np.ndarray:
+        """The norms of the rows uᵢ of an orthonormal basis of the encoder's range."""
+        return np.linalg.norm(np.linalg.qr(self._to_rows @ pair.arrays()[1]).Q, axis=1)
+
+    def normal_equations(self, pair: Pair) -> tuple[Tensor, Tensor]:
+        """The penalty enters as the squares that touch it from above: ‖uᵢ‖² over twice its present norm."""
+        (gram, gradient), psi = self.forecasts.normal_equations(pair), pair.arrays()[1]
+        basis, triangle = np.linalg.qr(self._to_rows @ psi)
+        across, inverse = self._to_rows - basis @ (basis.T @ self._to_rows), np.linalg.inv(triangle)
+        weighted = self.factor * across.T / (2 * np.maximum(self.row_sizes(pair), 1e-8))
+        own = slice(len(gram) // 2, len(gram) // 2 + psi.size)
+        gram[own, own] += torch.from_numpy(np.kron(weighted @ across, inverse @ inverse.T))
+        gradient[own] += torch.from_numpy((weighted @ basis @ inverse.T).ravel())
+        return gram, gradient
+
+
+def _reading(dense: Found, rows: np.ndarray, floor: float) -> Trainer:
+    return Trainer(dense.trainer.problem, dense.trainer.space.reading(rows, floor), dense.trainer.coordinates)
 
 
 def _starts(dense: Found, trainer: Trainer) -> list[Pair]:

@@ -19,6 +19,7 @@ class Space:
         basis: (n, w), in falling order of importance. `spare` (n, any) has more, for a curved decoder.
         test: (n, c).
         pinned: whether the center is an equilibrium, which every model then keeps.
+        rows: for a sparse encoder, the entries that may be read.
     """
 
     center: np.ndarray
@@ -26,6 +27,7 @@ class Space:
     spare: np.ndarray
     test: np.ndarray
     pinned: bool
+    rows: np.ndarray | None = None
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -36,11 +38,6 @@ class Space:
         """The readings (c, w) of the basis. A pair is biorthogonal if ψᵀ · cross · φ = I."""
         return self.test.T @ self.basis
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether each reading is one entry of the state."""
-        return np.count_nonzero(self.test) == self.test.shape[1] < len(self.test)
-
     def read(self, x: np.ndarray) -> np.ndarray:
         return (x - self.center) @ self.test
 
@@ -48,11 +45,16 @@ class Space:
         """The columns of ψ, recombined to be biorthogonal to φ."""
         return np.linalg.solve(psi.T @ self.cross @ phi, psi.T).T
 
-    def reading(self, rows: np.ndarray, unit: float) -> "Space":
-        """The same states, read at these entries in this unit."""
+    def reading(self, rows: np.ndarray, floor: float) -> "Space":
+        """The same states, read at these entries alone.
+
+        The entries are mixed so that the basis moves all readings alike, down to a share `floor` of the
+        largest. Nearby entries say almost the same, which would slow the training.
+        """
+        values, axes = np.linalg.eigh(self.basis[rows] @ self.basis[rows].T)
         test = np.zeros((len(self.center), len(rows)))
-        test[rows, np.arange(len(rows))] = 1 / unit
-        return replace(self, test=test)
+        test[rows] = axes / np.sqrt(values + floor**2 * values[-1])
+        return replace(self, test=test, rows=rows)
 
     @torch.no_grad()
     def projection(self, phi: np.ndarray, psi: np.ndarray) -> LinearProjection:

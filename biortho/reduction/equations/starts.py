@@ -119,6 +119,14 @@ class Starts:
         count = int((squares > 1e-13 * squares[0]).sum())
         return states.T @ (vectors[:, :count] / np.sqrt(squares[:count]))
 
+    @property
+    def adjoint_modes(self) -> np.ndarray | None:
+        """The leading directions (n, any) of the gradients, if there are any."""
+        if self._gradients is None:
+            return None
+        sizes = self._gradients.norm(dim=1)
+        return self._gradients[sizes > _FAINTEST * sizes[0]].numpy().T
+
     @cached_property
     def _sizes(self) -> np.ndarray:
         return np.sqrt([self.measure.squared(self.measure.observed(record.x)) for record in self.records])
