@@ -5,6 +5,7 @@
 An iteration is the Jacobian's normal equations, their solution, and the trial forecasts.
 """
 
+import argparse
 import statistics
 import time
 from itertools import pairwise
@@ -44,13 +45,13 @@ def wake():
         refine(model, error, stamp, iterations=iterations, tolerance=0)
         return 1e3 * statistics.median(b - a for a, b in pairwise(stamps[1:]))
 
-    print(f"One iteration on the wake model, {len(short.x)} trajectories of {short.steps} steps")
+    print(f"| One iteration, {len(short.x)} runs of {short.steps} steps | Kernels | torch |\n|---|---|---|")
     for stride, name in ((5, "every fifth sample"), (1, "every sample")):
         fast, plain = milliseconds("kernel", stride, 20), milliseconds("torch", stride, 4)
-        print(f"  {name:18}  kernels {fast:4.0f} ms, torch {plain:5.0f} ms: {plain / fast:.0f} times")
+        print(f"| {name} | {fast:.0f} ms | {plain:.0f} ms |")
 
 
-def toy():
+def toy(effort):
     system = ThreeStateToy()
     training = system.impulse_responses([0.5, 1.0])
     test = system.impulse_responses(torch.rand(100, generator=torch.Generator().manual_seed(0)))
@@ -65,14 +66,20 @@ def toy():
         start = cobras(training.x, samples.gradient, 2, samples.weight)
         return refine(start, ForecastError(system, training, substeps=32), iterations=20)
 
-    print("Three-state toy at order 2, trained on impulses of size 0.5 and 1; error on 100 test impulses")
+    print("\n| Three-state toy at order 2 | Error on 100 test impulses | Seconds |\n|---|---|---|")
     run, seconds = timed(pair)
     error = test_error(SteppedROM(run.model, system, 0.005))
-    print(f"  linear pair  {error:.2e} after {len(run.history) - 1} iterations, {seconds:.1f} s")
-    result, seconds = timed(lambda: biortho.reduce(training, 2, system=system, execution=Execution()))
-    print(f"  reduce       {test_error(result.rom):.2e} by the {result.chosen.name}, {seconds:.1f} s")
+    print(f"| `refine` on a linear pair | {error:.2e} | {seconds:.1f} |")
+    result, seconds = timed(
+        lambda: biortho.reduce(training, 2, system=system, effort=effort, execution=Execution())
+    )
+    print(f"| `reduce`: {result.chosen.name} | {test_error(result.rom):.2e} | {seconds:.1f} |")
 
 
 if __name__ == "__main__":
-    wake()
-    toy()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--tiny", action="store_true", help="only the toy, at quick effort")
+    tiny = parser.parse_args().tiny
+    if not tiny:
+        wake()
+    toy("quick" if tiny else "full")

@@ -132,6 +132,8 @@ class SparseSystem(System):
         """The nonlinear term at one state, checked. The user's function may write to its argument."""
         if self.nonlinear is None:
             return np.zeros_like(x)
+        if not np.isfinite(x).all():
+            return np.full_like(x, np.nan)
         try:
             return checked_state(self.nonlinear(x.copy()), len(x), "nonlinear")
         except InputError:

@@ -77,6 +77,8 @@ def check_system(system: System, x: Tensor, u: Tensor | None) -> None:
 def _call(function: Callable[[], object], name: str, x: Tensor, inputs: str) -> Tensor:
     try:
         result = function()
+    except InputError as error:
+        raise InputError(f"{name} failed for x of shape {tuple(x.shape)}{inputs}: {error}") from error
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{name} failed for x of shape {tuple(x.shape)}{inputs}: {error}. {_BATCH_HINT}"

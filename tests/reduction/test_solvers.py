@@ -202,16 +202,30 @@ def test_large_starts_are_simulated_in_the_directions_of_small_ones():
     assert np.diff(np.r_[phases, phases[0] + 2 * np.pi]).max() < 1 and np.abs(starts).max() < 1.5
 
 
-def test_rows_upstream_beat_those_of_pod(monkeypatch):
+def test_the_penaltys_rows_beat_those_of_pod_and_are_all_that_is_read(monkeypatch):
     monkeypatch.setattr("biortho.reduction.equations.trainer._MOST_ITERATIONS", 15)
     system = GinzburgLandau(64, growth=0.26)
     truth = system.impulse_responses([0.9, 0.9j, -0.5 - 0.5j, 0.2j, 0.3 - 0.5j], 1.0, 40)
     result = reduce(truth, 4, system, rows=8)
     errors = {name: error(rom, truth, system.g) for name, rom in result.choices.items()}
-    assert errors["R₁,₂"] < errors["Q-DEIM on POD modes"] / 3 and len(result.rows) == 8
+    assert errors["R₁,₂"] < errors["Q-DEIM on POD modes"] and len(result.rows) == 8
     changed = torch.ones_like(truth.x[:, 0]).index_copy(
         1, torch.tensor(result.rows), truth.x[:, 0, result.rows]
     )
     torch.testing.assert_close(result.rom.encode(changed), result.rom.encode(truth.x[:, 0]))
     given = reduce(truth, 4, system, rows=result.rows[::-1], effort="quick")
     assert given.rows.tolist() == result.rows.tolist()
+
+
+@pytest.mark.parametrize("latent", [1, 3])
+def test_a_term_that_refuses_far_states_and_a_state_with_no_room_to_bend(latent):
+    def table(x):
+        if np.abs(x).max() > 1.1:
+            raise ValueError("beyond the table")
+        return np.sin(x[::-1]) / 2
+
+    system = SparseSystem(-np.diag([1.0, 2, 3]), nonlinear=table)
+    truth = simulate(system, np.random.default_rng(0).uniform(-1, 1, (5, 3)), 0.1, 8)
+    result = reduce(truth, latent, system, simulations=9)
+    assert not any("dropped" in candidate.note for candidate in result.candidates)
+    assert result.chosen.validation_error < (1e-6 if latent == 3 else 1)

@@ -13,6 +13,7 @@ import torch
 
 from biortho.dynamics.sparse_system import SparseSystem
 from biortho.dynamics.system import System
+from biortho.errors import InputError
 from biortho.reduction.equations import surrogate
 from biortho.reduction.equations.space import Space
 from biortho.reduction.probing import as_polynomial
@@ -137,7 +138,7 @@ class _Projection:
         a, u = np.hsplit(points, [self._space.basis.shape[1]])
         x = self._space.center + a @ self._space.basis.T
         if isinstance(self._system, SparseSystem):
-            return np.array([self._system.nonlinear_at(state) for state in x])
+            return np.array([_term_or_nan(self._system, state) for state in x])
         return self._system.f(torch.from_numpy(x), torch.from_numpy(u) if u.shape[1] else None).numpy()
 
     def velocities(self, points: np.ndarray) -> np.ndarray:
@@ -146,6 +147,13 @@ class _Projection:
         if isinstance(self._system, SparseSystem):
             values += points @ self._linear[:-1] + self._linear[-1]
         return values
+
+
+def _term_or_nan(system: SparseSystem, x: np.ndarray) -> np.ndarray:
+    try:
+        return system.nonlinear_at(x)
+    except (ArithmeticError, InputError):  # It may refuse a state beyond the data, as a table does.
+        return np.full_like(x, np.nan)
 
 
 def _symmetric(factors: np.ndarray, weights: np.ndarray, one: int) -> np.ndarray:

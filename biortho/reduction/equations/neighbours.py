@@ -36,7 +36,14 @@ def neighbours(
         if not len(part) or stop():
             break
         u = np.stack([_inputs(inputs, mixtures[k], k % 4 > 0, random) for k in part])
-        x = full.follow(center + reaches[part, None] * mixtures[part] @ offsets, u)
+        try:
+            x = full.follow(center + reaches[part, None] * mixtures[part] @ offsets, u)
+        except (
+            ArithmeticError,
+            RuntimeError,
+            ValueError,
+        ):  # The user's code may refuse a state beyond the data.
+            continue
         for states, own in zip(x, u, strict=True):
             bounded = np.linalg.norm(states - center, axis=1).max() <= _FARTHEST * distances.max()
             if bounded and full.system.g(torch.from_numpy(states)).any():

@@ -154,7 +154,10 @@ class Plan:
             return None
         if (galerkin := self._begun[0].model).trainer.form.is_exact:
             return Candidate("POD-DEIM", note="not needed: POD-Galerkin has exact tensors")
-        return self._problem.trial_of("POD-DEIM", Found(partial(pod_deim, self._problem, galerkin)))
+        try:
+            return self._problem.trial_of("POD-DEIM", Found(partial(pod_deim, self._problem, galerkin)))
+        except InputError as error:  # The nonlinear term may refuse a decoded state.
+            return Candidate("POD-DEIM", note=f"left out: {error}")
 
 
 def _best_pair(search: Search[Found]) -> Trial[Found] | None:

@@ -1,5 +1,6 @@
 """`reduce` with equations: check, split, simulate near the data, search, lift."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -108,14 +109,16 @@ def _simulated(
     task: Task, full: FullModel, given: list[Record], center: np.ndarray, count: int | None
 ) -> list[Record]:
     budget, steps = task.budget, min(len(record.u) for record in given)
+    share = _SIMULATION_SHARE * (budget.time_limit or math.inf)
+    seconds = share if count is not None else min(share, _SIMULATION_SECONDS[budget.effort])
     if count is None:
-        counts = range(int(min(_ENOUGH - len(given), _MOST_SIMULATED_ENTRIES / (steps * len(center)))), 0, -1)
-        count = next((k for k in counts if full.seconds(k, steps) <= _SIMULATION_SECONDS[budget.effort]), 0)
+        count = int(min(_ENOUGH - len(given), _MOST_SIMULATED_ENTRIES / (steps * len(center))))
+    count = next((k for k in range(count, 0, -1) if full.seconds(k, steps) <= seconds), 0)
 
     def stop() -> bool:
         if budget.time_limit is None:
             return False
-        late = budget.seconds + full.seconds(1, steps) > _SIMULATION_SHARE * budget.time_limit
+        late = budget.seconds + full.seconds(1, steps) > share
         return any(ranks.gather(late)) if task.execution.distribute else late
 
     if not count:

@@ -135,11 +135,15 @@ class Starts:
     def _states(self) -> Tensor:
         """A factor of their covariance. Of very many, a random share is taken, and every start."""
         share = min(1, _MOST_STATES / sum(len(record.x) for record in self.records))
-        random, rows = np.random.default_rng(self.seed), []
+        random, states, factors = np.random.default_rng(self.seed), [], []
         for record, size in zip(self.records, self._sizes, strict=True):
-            later = record.x[1:][random.random(len(record.u)) < share] - self.center
-            rows += [(record.x[:1] - self.center) / size, later / (size * share**0.5)]
-        return _leading_rows(np.concatenate(rows))
+            later = 1 + np.flatnonzero(random.random(len(record.u)) < share)
+            states += [record.x[sample] for sample in (0, *later)]
+            factors += [1 / size, *[1 / (size * share**0.5)] * len(later)]
+        rows = np.stack(states)
+        rows -= self.center
+        rows *= np.array(factors)[:, None]
+        return _leading_rows(rows)
 
     @cached_property
     def _gradients(self) -> Tensor | None:
