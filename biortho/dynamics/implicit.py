@@ -52,7 +52,7 @@ class Stepper:
 
         def advance(x: np.ndarray, u: np.ndarray) -> np.ndarray:
             for step in range(substeps):
-                x = x + factors.solve(self.force(x, on_parabola(*u, (step + 1) / substeps)))
+                x = x + factors.solve(self.force(x, on_parabola(u, (step + 1) / substeps)))
             self.solves += substeps
             return x
 
@@ -111,7 +111,7 @@ class _Adaptive:
         self._stepper.solves += 4
 
         def inputs(share: float) -> np.ndarray:
-            return on_parabola(*u, (done + share * self._ticks) / _FINEST)
+            return on_parabola(u, (done + share * self._ticks) / _FINEST)
 
         return rosenbrock_step(
             lambda x, share: self._stepper.force(x, inputs(share)),
@@ -150,7 +150,7 @@ def _factors_by_step(system: SparseSystem, slope: Matrix) -> Callable[[float], F
 
 
 def _input_at(u: np.ndarray, begun: float, dt: float, t: float) -> np.ndarray:
-    return on_parabola(*u, (begun + t) / dt)
+    return on_parabola(u, (begun + t) / dt)
 
 
 def _path(

@@ -50,8 +50,9 @@ def rosenbrock_step(
     return _combined(_END, stages, x), _combined(_ERROR, stages, 0.0)
 
 
-def on_parabola(start: Any, middle: Any, end: Any, share: Any) -> Any:
-    """The input when `share` of a step has passed, from those at the step's start, middle and end."""
+def on_parabola(inputs: Any, share: Any) -> Any:
+    """The input when `share` of a step has passed, from the `inputs` at its start, middle and end."""
+    start, middle, end = inputs
     return start + share * (end - start) + 2 * share * (1 - share) * (2 * middle - start - end)
 
 

@@ -1,7 +1,7 @@
 """A solver's own model, E dx/dt = A x + nonlinear(x) + B u, in SciPy's sparse matrices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +15,7 @@ from biortho.dynamics.system import System
 from biortho.errors import InputError
 from biortho.manifolds.operators import sparse_matrix
 
-Matrix = scipy.sparse.csr_array
+Matrix: TypeAlias = scipy.sparse.csr_array
 Step = Callable[[np.ndarray, float, Callable[[float], np.ndarray] | None], np.ndarray]
 
 # Relaxing the constraint by this share lets its rows be redundant, as those of an enclosed flow are.

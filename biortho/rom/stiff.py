@@ -38,7 +38,7 @@ def implicit_step(f: VectorField, slope: np.ndarray, z: Tensor, h: float, u: Sta
     inverse = torch.from_numpy(np.linalg.inv(np.eye(len(slope)) / (GAMMA * h) - slope.T)).to(z)
 
     def force(z: Tensor, share: float) -> Tensor:
-        return f(z, None if u is None else on_parabola(u[0], u[1], u[2], share))
+        return f(z, None if u is None else on_parabola(u, share))
 
     rise = 0.0 if u is None else f(z, u[2]) - f(z, u[0])
     return rosenbrock_step(force, lambda right, memory: (right + memory) @ inverse, z, h, rise)[0]

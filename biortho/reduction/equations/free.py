@@ -79,7 +79,7 @@ class FreeError(LatentError):
         # However many the outputs are, they move in only r directions.
         directions, triangles = np.linalg.qr(tangents)
         misfits = (misfits[:, :, None] @ directions)[:, :, 0]
-        total, moments = np.zeros((size + 1, size)), 0.0
+        total, moments = np.zeros((size + 1, size)), np.zeros(())
         features = np.zeros(0) if curvature is None else curvature.features(runs, z)
         for samples, derivatives in sensitivities(
             runs, model, self.scheme, np.zeros((len(runs), r, size)), forcing
@@ -89,7 +89,7 @@ class FreeError(LatentError):
             total[-1] += misfits[:, samples].ravel() @ rows
             if curvature is not None:
                 along = curvature.seen.T @ tangents[:, samples] @ derivatives
-                moments += np.tensordot(features[:, samples], along, _OVER_SAMPLES)
+                moments = moments + np.tensordot(features[:, samples], along, _OVER_SAMPLES)
         total = self._summed(total)
         if curvature is not None:  # The decoder follows the forecasts, and so undoes a part of each change.
             whitening = curvature.whitening(self._summed(np.tensordot(features, features, _OVER_SAMPLES)))
@@ -142,6 +142,6 @@ def _free_features(runs: Runs, model: LatentModel, pinned: bool) -> tuple[np.nda
 
 
 def _whitened(features: np.ndarray, mixing: np.ndarray, count: int) -> np.ndarray:
-    values, axes = principal_axes(np.linalg.qr(features @ mixing, mode="r"))
+    values, axes = principal_axes(np.asarray(np.linalg.qr(features @ mixing, mode="r")))
     count = min(count, int((values > _FAINT**2 * values[0]).sum()))
     return mixing @ axes[:, :count] / np.hypot(values[:count], _FAINT * values[0])

@@ -138,7 +138,7 @@ class _Match:
             hold: np.stack([Record.of(item, hold, inputs).u[first : first + span] for item, first in places])
             for hold in (False, True)
         }
-        self._guessed = items[0].u_midpoint is None and not np.array_equal(*self._u.values())
+        self._guessed = items[0].u_midpoint is None and not np.array_equal(self._u[False], self._u[True])
         self._holds = [False, True] if held is None and self._guessed else [bool(held)]
         self._change = _largest_gap(self._x, self._x[:, :1]) + 1e-9 * float(np.linalg.norm(self._x))
 

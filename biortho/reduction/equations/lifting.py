@@ -1,5 +1,7 @@
 """From a model within a space to a ROM of the whole state."""
 
+from typing import Any
+
 import torch
 
 from biortho.coordinates.pod import principal_axes
@@ -33,7 +35,7 @@ def stepped_rom(
     """
     # Half the step that suffices for the data leaves a margin for other starts and inputs.
     rom = rom_of(problem, space, runs, model, scheme._replace(substeps=2 * scheme.substeps))
-    options = {"compiled": runs.compiled, "inputs": problem.full.inputs}
+    options: dict[str, Any] = {"compiled": runs.compiled, "inputs": problem.full.inputs}
     return SteppedROM(
         rom.model, problem.full.system, rom.max_step, fast=rom if through_field else None, **options
     )

@@ -93,8 +93,9 @@ class Runs:
             parts.append(
                 kept + [_padded(part, missing, "constant") for part in (weights, beyond.numpy() / size)]
             )
-        readings, u, targets, weights, beyond = map(np.stack, zip(*parts, strict=True))
-        return cls(readings, u, targets, weights, beyond, outputs, **settings)
+        names = "readings", "u", "targets", "weights", "beyond"
+        arrays = dict(zip(names, map(np.stack, zip(*parts, strict=True)), strict=True))
+        return cls(outputs=outputs, **arrays, **settings)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -107,7 +108,7 @@ class Runs:
 
     def inputs(self, shares: np.ndarray) -> np.ndarray:
         """(K, N − 1, len(shares), m), when these shares of each step have passed."""
-        return on_parabola(*np.split(self.u, 3, 2), shares[:, None])
+        return on_parabola(np.split(self.u, 3, 2), shares[:, None])
 
     def points(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The data's codes and inputs (K, N − 1, r + m) at the start of each step, and their weights."""

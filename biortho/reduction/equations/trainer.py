@@ -92,7 +92,7 @@ class Trainer:
             return module
         quiet = replace(task.execution, progress=False)
         while window < self.fitted.u.shape[1] and not task.budget.expired():
-            early = error.on(self.fitted.part(slice(None), window))
+            early: Any = error.on(self.fitted.part(slice(None), window))
             if not math.isfinite(early(module)):
                 break
             module = refine(module, early, iterations=_WINDOW_ITERATIONS, execution=quiet).model

@@ -88,7 +88,7 @@ class Problem:
 
             def signal(t: float, u: np.ndarray = u) -> np.ndarray:
                 step = min(int(t / dt), u.shape[1] - 1)
-                return on_parabola(*u[:, step].swapaxes(0, 1), t / dt - step)
+                return on_parabola(u[:, step].swapaxes(0, 1), t / dt - step)
 
             inputs = np.concatenate([u[:, :, 0], u[:, -1:, 0]], 1) if self.full.held else signal
             starts = np.stack([record.x[0] for record in alike])
