@@ -280,8 +280,7 @@ def refined_inputs(stages: Tensor | None, substeps: int) -> Tensor | None:
     if stages is None or substeps == 1:
         return stages
     s = torch.arange(2 * substeps).to(stages)[:, None] / (2 * substeps)
-    start, middle, end = by_interval(stages).split(1, 2)
-    within = on_parabola(start, middle, end, s)
+    within = on_parabola(by_interval(stages).split(1, 2), s)
     return torch.cat([within.flatten(1, 2), stages[:, -1:]], 1)
 
 
