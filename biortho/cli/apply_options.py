@@ -46,7 +46,7 @@ def output_file(args: argparse.Namespace, ending: str, plain_rows: bool = True, 
             f"{args.model} is a folder. Name a model file{': ' * bool(found)}{', '.join(found)}."
         )
     target = args.out or Path(f"{re.sub(r'[*?]', '', args.file.stem) or 'steps'}-{ending}{suffix}")
-    if target.is_dir():
+    if target.is_dir() and target.suffix.lower() != ".zarr":
         raise InputError(f"--out {target} is a folder. Name a file, such as {target / ending}.npy.")
     if target.suffix.lower() not in SUFFIXES:
         raise InputError(f"--out {target} must end in one of {', '.join(SUFFIXES)}.")
