@@ -1,4 +1,4 @@
-"""Families of fields with two to four parameters, for benchmarks/families.py and benchmarks/sensors.py.
+"""Families of fields with two to four parameters, for the benchmarks of `fit` and of the sensors.
 
 Each takes points of the unit cube, (count, p). It returns their fields (count, n), or runs (count, times, n).
 """
@@ -40,6 +40,14 @@ def plume(q: np.ndarray) -> np.ndarray:
     reach, variance = (0.4 + 0.3 * speed) * t, 0.05**2 * (1 + t)
     squares = (X - 0.15 - reach * np.cos(1.5 * angle)) ** 2 + (Y - 0.15 - reach * np.sin(1.5 * angle)) ** 2
     return np.exp(-squares / (2 * variance)) / (1 + t)
+
+
+def drift(q: np.ndarray) -> np.ndarray:
+    """Runs in which a pulse drifts and spreads on a line, with any speed and width."""
+    speed, width = q.T[..., None, None]
+    t = TIMES[:, None]
+    offsets = (LINE - 0.15 - (0.3 + 0.4 * speed) * t) / (0.04 + 0.04 * width)
+    return np.exp(-(offsets**2) / (1 + t)) / np.sqrt(1 + t)
 
 
 def burgers(q: np.ndarray) -> np.ndarray:
@@ -85,11 +93,9 @@ def _steady(conductivity: np.ndarray, wind: tuple[float, float], source: np.ndar
     return scipy.sparse.linalg.spsolve(matrix.tocsc(), source)
 
 
-# The function and the number of its parameters.
-FAMILIES = {
-    family.__name__: (family, size)
-    for family, size in ((blob, 2), (pulse, 2), (front, 3), (plume, 2), (burgers, 2), (blocks, 4), (stack, 3))
-}
+# Each family, and the number of its parameters.
+SIZES = {blob: 2, pulse: 2, front: 3, plume: 2, drift: 2, burgers: 2, blocks: 4, stack: 3}
+FAMILIES = {family.__name__: (family, size) for family, size in SIZES.items()}
 
 
 def sample(name: str, count: int, seed: int, margin: float = 0.0) -> tuple[np.ndarray, np.ndarray]:

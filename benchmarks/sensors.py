@@ -1,22 +1,20 @@
 """Sensors under 1% noise: `place_sensors` beside python-sensors, and the R₁,₂ encoder beside Q-DEIM's.
 
     pip install -c constraints.txt ".[benchmarks]"
-    python benchmarks/sensors.py FOLDER
+    python benchmarks/sensors.py FOLDER [--encoders]
 
-FOLDER holds the public files that docs/fitting.md names. Errors are on the snapshots that `fit` holds out.
+FOLDER holds the public files that docs/results.md names. Errors are on the snapshots that `fit` holds out.
 """
 
 import argparse
 import itertools
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from pysensors import SSPOR
-from pysensors.basis import SVD, RandomProjection
-from pysensors.optimizers import QR, TPGR
 from scipy.stats import gmean
 from vortex_merger import vortex_merger
 
@@ -39,6 +37,10 @@ TOLD = (None, 0.3, 1, 3, 10)
 
 def tuned_peer(task, count, noise):
     """The rows and the estimator of python-sensors, with the settings that do best on validation data."""
+    from pysensors import SSPOR
+    from pysensors.basis import SVD, RandomProjection
+    from pysensors.optimizers import QR, TPGR
+
     training, seen = task.data[task.split.training], task.data[task.split.seen]
     truth = np.tile(task.data[task.split.validation], (max(1, 200 // len(task.split.validation)), 1))
     draws = noise * np.random.default_rng(1).standard_normal((len(truth), count))
@@ -72,16 +74,17 @@ def tuned_peer(task, count, noise):
     return np.array(model.selected_sensors), estimator(model, center, told)
 
 
-def sensor_errors(task, model, study, noise):
-    """For each count: ours, the coverage, Q-DEIM's rows under our estimator, and python-sensors."""
+def sensor_errors(task, model, study, noise, tiny):
+    """For each count: ours, Q-DEIM's rows under our estimator, python-sensors, our coverage and seconds."""
     seen = task.data[task.split.seen]
     modes = np.linalg.svd(seen - seen.mean(0), full_matrices=False)[2]
-    for wanted in COUNTS:
-        count = min(wanted, seen.shape[1])
-        error, coverage, _ = study.quality(biortho.place_sensors(model, seen, count=count, noise=noise))
+    for wanted in (2,) if tiny else COUNTS:
+        count, began = min(wanted, seen.shape[1]), time.process_time()
+        sensors = biortho.place_sensors(model, seen, count=count, noise=noise)
+        seconds, (error, coverage, _) = time.process_time() - began, study.quality(sensors)
         pivots = scipy.linalg.qr(modes[:count], mode="r", pivoting=True)[1][:count]
-        rows, estimate = tuned_peer(task, count, noise)
-        yield count, error, coverage, study.posterior_error(pivots), study.error(estimate, rows)
+        peer = np.nan if tiny else study.error(*reversed(tuned_peer(task, count, noise)))
+        yield count, error, study.posterior_error(pivots), peer, coverage, seconds
 
 
 def encoder_errors(task, study, noise, execution):
@@ -101,41 +104,49 @@ def encoder_errors(task, study, noise, execution):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--encoders", action="store_true", help="also the sparse encoders, which take long")
     parser.add_argument(
         "--checkpoints", type=Path, help="a folder that keeps the trained models between runs"
     )
+    parser.add_argument("--tiny", action="store_true", help="a small pulse, without python-sensors")
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", module="pysensors|sklearn")
     execution = Execution(checkpoints=args.checkpoints)
-    sets = {name: biortho.read_snapshots(args.folder / name).values for name in FILES}
-    sets["vortex merger"] = vortex_merger().reshape(-1, 64 * 64)
+    if args.tiny:
+        sets = {"pulse": np.exp(-20 * (np.linspace(0, 1, 12) - np.linspace(0.3, 0.7, 6)[:, None]) ** 2)}
+    else:
+        sets = {name: biortho.read_snapshots(args.folder / name).values for name in FILES if args.folder}
+        sets["vortex merger"] = vortex_merger().reshape(-1, 64 * 64)
 
+    print("| Data | Sensors | `place_sensors` | Q-DEIM's rows | python-sensors | Covered | Seconds |")
+    print("|---|---|---|---|---|---|---|")
     sensors, encoders = [], []
     for name, data in sets.items():
-        task, noise = prepare(data, LATENT, optimizer="muon"), NOISE * np.sqrt(np.mean(data**2))
-        model = biortho.fit(data, LATENT, execution=execution).model
+        task = prepare(data, LATENT, optimizer="muon", legacy=True)
+        noise, effort = NOISE * np.sqrt(np.mean(data**2)), "quick" if args.tiny else "full"
+        model = biortho.fit(data, LATENT, split=task.split, effort=effort, execution=execution).model
         study = NoisyStudy(task, model, Placing(np.full(data.shape[1], noise)), "auto", 0)
-        sensors.append(list(sensor_errors(task, model, study, noise)))
-        for count, error, coverage, q_deim, peer in sensors[-1]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pysensors|sklearn")
+            sensors.append(list(sensor_errors(task, model, study, noise, args.tiny)))
+        for figures in sensors[-1]:
             print(
-                f"{name:20} {count:2} sensors: {error:.5f}, covering {coverage:.1%}; "
-                f"Q-DEIM's rows {q_deim:.5f}; python-sensors {peer:.5f}"
+                "| {} | {} | {:.3%} | {:.3%} | {:.3%} | {:.1%} | {:.0f} |".format(name, *figures), flush=True
             )
-        for count, *errors in encoder_errors(task, study, noise, execution):
-            encoders.append(errors)
-            shown = (
-                "encoders of R₁,₂ {:.5f}, Q-DEIM {:.5f}, secants {:.5f}; posterior from R₁,₂'s rows {:.5f}"
-            )
-            print(f"{name:20} {count:2} rows:", shown.format(*errors), flush=True)
+        if args.encoders:
+            encoders += [(name, *figures) for figures in encoder_errors(task, study, noise, execution)]
 
-    _, ours, _, q_deim, peer = np.transpose(sensors, (2, 0, 1))
-    print(f"\nGeometric means at {COUNTS} sensors")
+    _, ours, q_deim, peer, _, _ = np.transpose(sensors, (2, 0, 1))
+    print("\nGeometric means at each count")
     print("  python-sensors over ours:", gmean(peer / ours).round(2))
     print("  Q-DEIM's rows over ours:", gmean(q_deim / ours).round(2))
-    r12, q_deim, secants, posterior = gmean(encoders)
-    print(f"Encoders over R₁,₂'s: Q-DEIM {q_deim / r12:.2f}, secants {secants / r12:.2f}")
-    print(f"  R₁,₂'s encoder over the posterior estimate from its rows: {r12 / posterior:.2f}")
+    if encoders:
+        print("\n| Data | Rows | R₁,₂ | Q-DEIM | Secants | Posterior from R₁,₂'s rows |\n" + "|---" * 6 + "|")
+        for figures in encoders:
+            print("| {} | {} | {:.3%} | {:.3%} | {:.3%} | {:.3%} |".format(*figures))
+        r12, q_deim, secants, posterior = gmean([figures[2:] for figures in encoders])
+        print(f"\nEncoders over R₁,₂'s: Q-DEIM {q_deim / r12:.2f}, secants {secants / r12:.2f}")
+        print(f"  R₁,₂'s encoder over the posterior estimate from its rows: {r12 / posterior:.2f}")
 
 
 if __name__ == "__main__":

@@ -214,12 +214,21 @@ class Candidates:
         kernel = residuals.kernel(self._labels, self._trial_points)
         model = residuals.closed(kernel)
         trial = self._judged(f"{name}, closed", model, replace(fitted, model=model, kernel=kernel), steps)
-        # Where closing does not help, the encoder folds the data, and only more training can unfold it.
-        reach = _LONG_GAIN if task.is_one_path else 1 / _HANDICAP
-        self._networks_fall_short = plain.score < min(2 * trial.score, reach * self._best_error)
+        self._networks_fall_short = self._falls_short(network, model)
         if _HANDICAP * plain.score < trial.score:
             return replace(plain, score=_HANDICAP**2 * plain.score)
         return replace(trial, score=_HANDICAP * trial.score)
+
+    def _falls_short(self, network: ProjAE, closed: ProjAE) -> bool:
+        """Whether the encoder folds the data, which closing cannot mend but longer training may.
+
+        A fold spoils few snapshots, so it shows in the root mean square and not in the mean.
+        """
+        leader = self.search.best().model
+        rival = network if leader.kernel is None or leader.model is None else leader.model
+        plain, *others = (np.linalg.norm(self._misses(model, True)) for model in (network, closed, rival))
+        reach = _LONG_GAIN if self.task.is_one_path else 1 / _HANDICAP
+        return bool(plain < 2 * others[0] and (rival is network or plain < reach * others[1]))
 
     def _is_late(self) -> bool:
         """Ranks that train different members cannot ask together, so each reads its own clock."""
@@ -234,8 +243,7 @@ class Candidates:
         is_at_bound = self._best_error < 1.5 * np.sqrt(beyond).mean()
         if is_at_bound or not self._networks_fall_short:
             return None
-        # With a seed of their own, their checkpoints are not mistaken for those of a plain fit.
-        return self._networks("network", replace(self.ensemble, seed=self.ensemble.seed + 2**32), True)
+        return self._networks("network", self.ensemble, True)
 
     def _pair_trial(self, name: str, pair: Pair, history: History | None = None) -> Trial[Fitted]:
         model = self._closed(pair, self._training)
@@ -254,12 +262,14 @@ class Candidates:
         training, validation = self._error(project, False), self._error(project, True)
         return Trial(Candidate(name, training, validation, iterations), fitted, validation)
 
-    @torch.no_grad()
     def _error(self, project: Callable[[Tensor], Tensor], validation: bool) -> float:
-        rows = self.task.split[validation]
+        return float(np.nan_to_num(self._misses(project, validation).mean(), nan=math.inf, posinf=math.inf))
+
+    @torch.no_grad()
+    def _misses(self, project: Callable[[Tensor], Tensor], validation: bool) -> np.ndarray:
+        rows = self.task.split.validation if validation else self.task.split.training
         c = self.on_device(self.task.compressed_data[rows])
-        squares = (project(c) - c).square().sum(1).cpu().numpy() + self.task.outside[rows]
-        return float(np.nan_to_num(np.sqrt(squares).mean(), nan=math.inf, posinf=math.inf))
+        return np.sqrt((project(c) - c).square().sum(1).cpu().numpy() + self.task.outside[rows])
 
     @property
     def _best_error(self) -> float:

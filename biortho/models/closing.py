@@ -17,7 +17,7 @@ from biortho.models.tuning import tuned_kernel
 
 # The kernel term of a layer has at most so many modes, which bounds the model's size at any n.
 MOST_MODES = 512
-_LEAST_SNAPSHOTS = 3
+_LEAST_SNAPSHOTS = 2
 
 
 def close(model: ProjAE, x: Any, runs: Any = None, *, q: Any = None) -> ProjAE:

@@ -175,7 +175,7 @@ def test_restricting_says_what_it_drops():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((X[:2],), "at least 3"), ((X[:, :5],), r"shape \(samples, 20\)"), ((X, [0, 1]), "one label for each")],
+    [((X[:1],), "at least 2"), ((X[:, :5],), r"shape \(samples, 20\)"), ((X, [0, 1]), "one label for each")],
 )
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
