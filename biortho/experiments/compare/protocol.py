@@ -7,6 +7,7 @@ from statistics import median
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.stats import rankdata
 
 from biortho.experiments.processes import decide_on_first_process
 from biortho.experiments.report import Report
@@ -198,9 +199,11 @@ def _ranked(entries: list[Entry]) -> list[list[Entry]]:
 
 
 def _survivors(entries: list[Entry], seeds: int, execution: Execution) -> list[float]:
+    """Rates are ranked within each seed, since seeds differ more than good rates do."""
     ranked = _ranked(entries)
+    ranks = rankdata([[entry.score for entry in group] for group in ranked], axis=0).sum(1)
     count = max(math.ceil(len(ranked) / 2), 2 if seeds < _DECIDING_SEEDS else 1)
-    rates = sorted(group[0].rate for group in ranked[:count])
+    rates = sorted(ranked[place][0].rate for place in np.argsort(ranks, kind="stable")[:count])
     # Ranks on unlike processors may round a score otherwise, and must still train the same runs.
     return decide_on_first_process(lambda: rates) if execution.distribute else rates
 
