@@ -27,7 +27,7 @@ def asks_gradient(*values: Any) -> bool:
                 return True
         elif isinstance(value, Tensor) and (
             (value.requires_grad and torch.is_grad_enabled())
-            or torch.func.debug_unwrap(value) is not value
+            or torch._C._functorch.is_functorch_wrapped_tensor(value)  # torch 2.6 has no public test.
             or forward_ad.unpack_dual(value).tangent is not None
         ):
             return True
