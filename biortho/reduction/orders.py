@@ -22,7 +22,7 @@ def least_order(task: Task, reduce: Callable[[Task], Reduction], tolerance: floa
     budget, results, refusals = task.budget, {}, []
 
     def error(order: int) -> float:
-        return math.sqrt(results[order].chosen.validation_error) if order in results else math.inf
+        return results[order].relative_error if order in results else math.inf
 
     def meets(order: int) -> bool:
         """Search at this order, and keep the result if it is the best one there."""
@@ -36,7 +36,7 @@ def least_order(task: Task, reduce: Callable[[Task], Reduction], tolerance: floa
                 raise
             budget.interrupted = True
         else:
-            if order not in results or result.chosen.validation_error <= error(order) ** 2:
+            if order not in results or result.relative_error <= error(order):
                 results[order] = result
         return error(order) <= tolerance
 

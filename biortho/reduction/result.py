@@ -1,5 +1,6 @@
 """What `reduce` returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +31,11 @@ class Reduction:
     notes: tuple[str, ...] = ()
     orders: dict[int, float] = field(default_factory=dict, kw_only=True)
     by_variable: dict[str, float] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def relative_error(self) -> float:
+        """‖y − ŷ‖ / ‖y‖ of the winner's forecasts on validation."""
+        return math.sqrt(self.chosen.validation_error)
 
     def table(self) -> Table:
         """The header and the rows of the table of candidates, as text."""

@@ -167,3 +167,12 @@ def test_the_least_order_that_meets_the_tolerance_is_taken():
     assert list(tight.orders) == [1, 2, 3, 4]
     with pytest.raises(InputError, match="tolerance"):
         reduce(data, 2, 0.3, tolerance=0.1)
+
+
+def test_a_limit_cycle_whose_phase_wanders_keeps_its_amplitude():
+    generator = np.random.default_rng(0)
+    phases = np.cumsum(0.5 + 0.09 * generator.standard_normal((5, 150)), axis=1)
+    phases[:, 40:] += np.linspace(0, 2 * np.pi, 5, endpoint=False)[:, None] * np.linspace(0, 1, 110)
+    result = reduce(list(np.stack([np.cos(phases), np.sin(phases)], axis=2)), 2, 1.0, effort="quick")
+    assert result.horizon < 75
+    assert result.rom.forecast([1, 0], 1.0, 150).x[0, -30:].norm(dim=1).mean() == pytest.approx(1, abs=0.1)

@@ -10,28 +10,47 @@ from biortho.reduction.learned.judge import Judge, Verdict
 from biortho.reduction.learned.series import Spans
 from biortho.reduction.learned.standings import EXACT, UNSTABLE, Fitted
 from biortho.reduction.learned.trainer import Trainer
-from biortho.search.search import Search, Trial
+from biortho.search.search import NUMERICAL_FAILURES, Search, Trial
 
 _FINALISTS, _CLOSE = 3, 4.0  # Kinds of model within this factor of the best score go on to the other folds.
 _CLEARLY = 2.0
 _POOR, _LUCKY, _NOTICEABLE = 0.25, 0.1, 1e-3  # Squared errors.
 _UNCERTAIN = 10.0  # A factor between a model's errors on different data.
+_PREDICTED_PERIODS = 2
+_CHEAP_ORDER = 6
 _QUICK_REFIT = 2.5  # Estimated seconds.
 
 
 def inputs_are_held(trainer: Trainer, validation: Spans, latent: int) -> bool:
     """Whether cheap models forecast clearly better with each input held until the next sample."""
-    errors = []
-    for held in (False, True):
+
+    def error(held: bool) -> float:
         own = replace(trainer, series=replace(trainer.series, held=held))
         judge = Judge(own.series, own.spans, validation, latent, own.seed)
         psi = next(iter(starts.encoders(own.series, own.spans, latent).values()))
-        degrees = (1, 3) if latent <= 6 else (1,)
-        models = [own.tuned(inference.polynomial(own.series, own.spans, psi, d), judge) for d in degrees]
-        if latent <= 6:
+        models = [own.tuned(inference.polynomial(own.series, own.spans, psi, 1), judge)]
+        if latent <= _CHEAP_ORDER:
             models += own.by_levenberg_marquardt(models[0], warm=False).models
-        errors.append(min(judge(model).score for model in models))
-    return _CLEARLY * errors[1] < errors[0]
+            models.append(own.tuned(inference.polynomial(own.series, own.spans, psi, 3), judge))
+        return min(judge(model).score for model in models)
+
+    try:
+        with np.errstate(all="ignore"):
+            return _CLEARLY * error(True) < error(False)
+    except NUMERICAL_FAILURES:
+        return False
+
+
+def shorter_horizon(trainer: Trainer, best: Trial[Fitted]) -> int | None:
+    """A horizon for sustained motion that no candidate follows to its end, as when noise sets its phase.
+
+    Whole trajectories would then choose a model by luck, and train it to fit that luck.
+    """
+    series, length = trainer.series, round(_PREDICTED_PERIODS * trainer.series.period)
+    if series.horizon or 2 * length > max(map(len, trainer.spans)) or trainer.budget.expired():
+        return None
+    is_lost = max(best.score, best.model.verdict.training_error) > _LUCKY
+    return length if is_lost and long_run.is_sustained(series, trainer.spans) else None
 
 
 def across_folds(

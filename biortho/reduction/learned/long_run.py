@@ -17,19 +17,25 @@ _RUNS, _HORIZONS = 12, 5
 _SEGMENT_PERIODS, _FEWEST_SAMPLES = 4, 8
 _COORDINATES = 16  # The leading ones, which hold nearly all the power.
 _TRIALS = 48
-_PERTURBATION = 0.05  # Of the largest latent state in the data.
+_PERTURBATION = 0.05  # Of the radius of the data's codes.
+
+
+def is_sustained(series: Series, spans: Spans) -> bool:
+    """Whether all the trajectories go on moving without inputs."""
+    runs = [series.leading[span[len(span) // 3 :]] for span in spans if len(span) > 3]
+    halves = [[half.var(0).sum() for half in np.array_split(run, 2)] for run in runs]
+    return not series.inputs and bool(halves) and all(late > _SUSTAINED * early > 0 for early, late in halves)
 
 
 def horizon(series: Series, spans: Spans, latent: int) -> int | None:
-    """The samples over which chaotic data can be forecast, or None if whole trajectories can.
+    """The samples over which chaotic data can be forecast, or None if they are not chaotic.
 
-    Chaos is motion that goes on without inputs and forgets its past, as a limit cycle never does.
+    Chaos is sustained motion that forgets its past, as a limit cycle never does.
     """
-    runs = [series.leading[span[len(span) // 3 :], : max(latent, 2)] for span in spans if len(span) > 3]
-    halves = [[half.var(0).sum() for half in np.array_split(run, 2)] for run in runs]
-    if series.inputs or not halves or not all(late > _SUSTAINED * early > 0 for early, late in halves):
+    if not is_sustained(series, spans):
         return None
-    runs = [(run - run.mean(0)) / math.sqrt(run.var(0).sum()) for run in runs]
+    runs = [series.leading[span[len(span) // 3 :], : max(latent, 2)] for span in spans if len(span) > 3]
+    runs = [(run - run.mean(0)) / math.sqrt(run.var(0).sum()) for run in runs if np.ptp(run, axis=0).any()]
 
     def correlation(lag: int) -> float:
         pairs = [(run[: len(run) - lag], run[lag:]) for run in runs if len(run) > lag]
@@ -98,12 +104,13 @@ def is_stable(series: Series, spans: Spans, model: Model, seed: int) -> bool:
     length = min(length, _HORIZONS * series.horizon // 2) if series.horizon else length
     z = series.leading @ model.psi
     reach = max(np.linalg.norm(z[span], axis=1).max() for span in spans)
+    radius = np.linalg.norm(z - z.mean(0), axis=1).max()
     starts, drives = [], []
     for trial, index in enumerate(np.resize(generator.permutation(len(spans)), _TRIALS)):
         span = spans[index]
         row = span.start if 2 * trial < _TRIALS else generator.integers(span.start, span.stop)
         push = generator.standard_normal(z.shape[1])
-        starts.append(z[row] + _PERTURBATION * reach * push / np.linalg.norm(push))
+        starts.append(z[row] + _PERTURBATION * radius * push / np.linalg.norm(push))
         own = series.drive[2 * span.start : 2 * span.stop - 1]
         places = np.pad(np.arange(len(own)), (0, 4 * length), "reflect")[2 * (row - span.start) :]
         drives.append(own[places[: 4 * length + 1]])

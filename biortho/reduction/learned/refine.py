@@ -23,7 +23,6 @@ _START_STIFFNESS = 0.05
 _DAMPING = 200.0
 _LEAST_ERROR = 1e-12
 _REACH = 2.0
-_ATTEMPTS = 2
 _FOLLOWED = 0.1  # Below this error, forecasts are in phase with the data.
 
 
@@ -55,16 +54,10 @@ class Refiner:
         return [model] if self._follows(model, stages[-1]) else [model, *earlier]
 
     def on(self, model: Model, windows: Windows, iterations: int, tolerance: float) -> Model:
-        """A forecast that leaves the data is compared only up to there, until it stays."""
-        encoded = self.series.leading @ model.psi
-        reach = _REACH * np.linalg.norm(encoded, axis=1).max()
-        for _ in range(_ATTEMPTS):
-            kept = ~windows.since(~(np.linalg.norm(self._codes(model, windows), axis=1) < reach))
-            if kept.any():
-                model = self._minimize(model, windows.only(kept), iterations, tolerance)
-            if kept.all():
-                break
-        return model
+        """A forecast that leaves the data is compared only up to there."""
+        reach = _REACH * np.linalg.norm(self.series.leading @ model.psi, axis=1).max()
+        kept = ~windows.since(~(np.linalg.norm(self._codes(model, windows), axis=1) < reach))
+        return self._minimize(model, windows.only(kept), iterations, tolerance) if kept.any() else model
 
     def _codes(self, model: Model, windows: Windows) -> np.ndarray:
         return windows.rollout(self.series, model.field, self.series.leading[windows.starts] @ model.psi)[0]

@@ -38,7 +38,8 @@ class LearnedReduction(Reduction):
         training, held_out: the trajectories, or the parts of one, that it was trained and validated on.
         baseline: the name and the ROM of the best operator inference, the cheap rival.
         backbones: frequency and damping against amplitude, for each mode of a normal form that fits the data.
-        horizon: the time over which forecasts of chaotic data were judged, or None for whole trajectories.
+        horizon: the time over which forecasts were judged, or None for whole trajectories.
+        whole_error: the least error on whole trajectories, if that was what called for a horizon.
     """
 
     validated: LearnedROM | None = None
@@ -47,6 +48,11 @@ class LearnedReduction(Reduction):
     baseline: tuple[str, LearnedROM] | None = None
     backbones: tuple[Backbone, ...] = ()
     horizon: float | None = None
+    whole_error: float = 0.0
+
+    @property
+    def relative_error(self) -> float:
+        return max(super().relative_error, math.sqrt(self.whole_error))
 
 
 def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
@@ -61,19 +67,18 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     if not held:
         training, held = holdout.split(series, spans, np.random.default_rng(task.seed))
     trainer = Trainer(series, training, task.seed, task.budget)
-    search: Search[Fitted] = Search(task.budget, _MARGIN, EXACT)
     if series.inputs:
-        choose = partial(choice.inputs_are_held, trainer, held, task.latent)
-        is_held = search.attempt("held inputs", choose) if task.hold is None else task.hold
-        series = replace(series, held=bool(is_held))
-        trainer = replace(trainer, series=series)
+        is_held = choice.inputs_are_held(trainer, held, task.latent) if task.hold is None else task.hold
+        trainer = replace(trainer, series=replace(series, held=is_held))
 
-    judge = Judge(series, training, held, task.latent, task.seed)
-    standings = Standings(search, trainer, judge, partial(is_of_kind, dynamics))
-    methods = Methods(standings, task.latent, dynamics)
-    search.run(methods.entries())
-    search.run(methods.follow_ups(is_final=bool(task.validation)))
-    best = search.best(_ADVICE)
+    search, whole_error = _searched(trainer, held, task, dynamics), 0.0
+    if horizon := choice.shorter_horizon(trainer, search.best(_ADVICE)):
+        task.budget.announce("No candidate follows whole trajectories. Searching again, on a shorter horizon")
+        shorter = replace(trainer, series=replace(series, horizon=horizon))
+        again = search.attempt("a shorter horizon", partial(_searched, shorter, held, task, dynamics))
+        if again is not None and again.leader is not None and not task.budget.notes:
+            whole_error, search, trainer = search.best().candidate.validation_error, again, shorter
+    series, best = trainer.series, search.best()
     if task.validation:
         notes, refitted = list[str](), None
     else:
@@ -101,9 +106,9 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
         best.candidate,
         (
             *task.notes,
-            *_setting_notes(series, task),
+            *_setting_notes(series, task, whole_error),
             *notes,
-            *choice.warnings(search, best, bool(series.horizon)),
+            *choice.warnings(search, best, bool(series.horizon) and not whole_error),
             *task.budget.notes,
         ),
         validated=validated,
@@ -112,7 +117,17 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
         baseline=cheap and (cheap.candidate.name, _in_units(series, training, cheap.model.verdict, task)),
         backbones=_backbones(series, training, modal.model.verdict, task) if modal and fits else (),
         horizon=series.horizon and series.horizon * task.dt,
+        whole_error=whole_error,
     )
+
+
+def _searched(trainer: Trainer, held: Spans, task: Task, dynamics: str | int) -> Search[Fitted]:
+    search: Search[Fitted] = Search(task.budget, _MARGIN, EXACT)
+    judge = Judge(trainer.series, trainer.spans, held, task.latent, task.seed)
+    methods = Methods(Standings(search, trainer, judge, partial(is_of_kind, dynamics)), task.latent, dynamics)
+    search.run(methods.entries())
+    search.run(methods.follow_ups(is_final=bool(task.validation)))
+    return search
 
 
 def check_execution(execution: Execution) -> None:
@@ -120,15 +135,21 @@ def check_execution(execution: Execution) -> None:
         raise InputError("Without a system, reduce trains in its kernels, so not with backend='torch'.")
 
 
-def _setting_notes(series: Series, task: Task) -> list[str]:
+def _setting_notes(series: Series, task: Task, whole_error: float) -> list[str]:
     notes = []
     if series.inputs and task.hold is None:
         way = "held until the next sample" if series.held else "joined by straight lines"
         notes.append(f"The inputs are {way}, as validation chose.")
     if series.horizon:
+        cause = (
+            f"No candidate followed whole trajectories (the best had an error of {whole_error:.2g}). "
+            f"Either noise sets their phase, or they need more latent states."
+            if whole_error
+            else "The data look chaotic."
+        )
         notes.append(
-            f"The data look chaotic. Forecasts are judged over a time of {series.horizon * task.dt:.3g}, and "
-            f"beyond it by their amplitude and spectrum."
+            f"{cause} Forecasts are judged over a time of {series.horizon * task.dt:.3g}, and beyond it "
+            f"by their amplitude and spectrum."
         )
     if task.execution.distribute:
         notes.append("Without a system, distribute shares out no work: every rank ran the whole search.")

@@ -61,7 +61,7 @@ class Series:
         dt: the time between samples, in units in which the state turns by about a radian.
         firsts: the row at which each trajectory begins.
         held: whether each input is held until the next sample.
-        horizon: the samples over which chaotic data can be forecast, or None if whole trajectories can.
+        horizon: the samples over which the data can be forecast, or None if whole trajectories can.
     """
 
     y: np.ndarray
