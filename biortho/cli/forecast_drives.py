@@ -95,7 +95,9 @@ class Drives:
         if self.q is not None and "parameters" in self._in_table:
             columns.append(self.q[:, None])
         filled = [np.broadcast_to(part, (runs, len(states) // runs, part.shape[-1])) for part in columns]
-        return np.hstack([states, *map(np.vstack, filled)]) if self._in_table else states, self._table
+        return np.hstack(
+            [states, *(part.reshape(len(states), -1) for part in filled)]
+        ) if self._in_table else states, self._table
 
     def _read_with_columns(self) -> tuple["Snapshots", tuple[str, ...]]:
         """FILE's states followed by those kinds of drives that it has columns for, and the kinds."""

@@ -107,10 +107,10 @@ def choose_scaling(
     """Centre on the mean of `rows`, and give each variable the same share of the variance."""
     if isinstance(data, LazyMatrix):
         found = survey(data, rows)
-        center, deviation, scaled = found.mean, found.deviation, partial(Surveyed, data, rows, found.mean)
+        center, deviation = found.mean, found.deviation
     else:
         center, deviation = mean_and_deviation(data, rows)
-        scaled = partial(Normalized, data, rows, center)  # type: ignore[arg-type]
+    scaled = partial(Surveyed if isinstance(data, LazyMatrix) else Normalized, data, rows, center)
     # An entry that moves by rounding alone must not be magnified.
     signal = np.where(deviation > 4 * np.finfo(data.dtype).eps * np.abs(center), deviation, 0)
     if isinstance(choice, str) and choice == "auto":

@@ -100,20 +100,10 @@ def folds(
     return [rows for fold in range(parts) if len(rows := np.flatnonzero(fold_of[originals] == fold))]
 
 
-def validation_runs(sizes: Sequence[float], originals: Sequence[int] | None = None) -> list[int]:
-    """Every fourth of at least two runs in order of size. The largest stays, so training covers the range.
-
-    Args:
-        sizes: a measure of each run's amplitude.
-        originals: for each run, the first that equals it. A repeat goes where its original goes.
-
-    Returns:
-        The runs to validate on. There are none if all runs are the same.
-    """
-    first = np.arange(len(sizes)) if originals is None else np.asarray(originals)
-    order = [run for run in np.argsort(sizes, kind="stable")[::-1] if first[run] == run]
-    chosen = order[min(2, len(order) - 1) :: 4] if len(order) > 1 else []
-    return np.flatnonzero(np.isin(first, chosen)).tolist()
+def validation_runs(sizes: Sequence[float]) -> list[int]:
+    """Every fourth run in order of these amplitudes. The largest stays, so training covers the range."""
+    order = np.argsort(sizes, kind="stable")[::-1]
+    return sorted(order[min(2, len(order) - 1) :: 4].tolist()) if len(order) > 1 else []
 
 
 def checked_split(split: Split, count: int) -> Split:

@@ -24,7 +24,7 @@ def sketch(data: LazyMatrix, scaling: Scaling) -> np.ndarray:
     "Low rank approximation and regression in input sparsity time" (2013).
     """
     count, n = data.shape
-    buckets = _BUCKETS if count * sum(_BUCKETS) <= _LARGEST_SKETCH else _FEWER_BUCKETS
+    buckets: tuple[int, ...] = _BUCKETS if count * sum(_BUCKETS) <= _LARGEST_SKETCH else _FEWER_BUCKETS
     buckets = (n,) if n <= sum(buckets) else buckets
     places = np.arange(n)[:, None] % buckets + np.cumsum([0, *buckets[:-1]])
     volumes = 1.0 if scaling.weights is None else scaling.weights.diagonal

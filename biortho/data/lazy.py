@@ -127,7 +127,8 @@ class LazyMatrix:
     @classmethod
     def beside(cls, pieces: Sequence["Matrix"]) -> "LazyMatrix":
         """The pieces' columns, one after another."""
-        parts, n = [], 0
+        parts: list[Part] = []
+        n = 0
         for piece in map(_lazy, pieces):
             parts += piece._moved(np.arange(n, n + piece.shape[1]))
             n += piece.shape[1]

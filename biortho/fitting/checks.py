@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from biortho.data.lazy import Matrix
 from biortho.data.objects import as_snapshots
 from biortho.errors import InputError, check_count
 from biortho.models.autoencoder import checked_widths
@@ -16,7 +17,7 @@ def checked_snapshots(snapshots: Any) -> np.ndarray:
     return as_snapshots(snapshots).values
 
 
-def checked_dtype(dtype: torch.dtype | None, data: np.ndarray) -> torch.dtype:
+def checked_dtype(dtype: torch.dtype | None, data: Matrix) -> torch.dtype:
     if dtype is None:
         return torch.float32 if data.dtype == np.float32 else torch.float64
     if dtype not in (torch.float32, torch.float64):

@@ -18,10 +18,12 @@ from biortho.data.objects import as_snapshots
 from biortho.data.snapshots import Snapshots
 from biortho.data.timing import contradicts, even_step
 from biortho.data.weights import Weights, checked_weights
+from biortho.data.wording import listed
 from biortho.dynamics.integrate import Trajectories, as_real, time_grid
 from biortho.errors import InputError
 from biortho.reduction.compression import Compression, is_worth_compressing, state_coordinates
 from biortho.reduction.drives import inputs_of, parameters_of
+from biortho.reduction.repeats import repeated_runs
 from biortho.search.budget import Budget, shows_progress
 from biortho.training.recipe import Execution
 
@@ -129,7 +131,16 @@ def checked_task(
         notes=given.notes,
         scaling=scaling,
     )
-    return task if given.states is None else _compressed(task, given.states, others)
+    return _without_repeats(task if given.states is None else _compressed(task, given.states, others))
+
+
+def _without_repeats(task: Task) -> Task:
+    if task.validation or not (repeated := repeated_runs(task.trajectories, task.compression)):
+        return task
+    kept = [item for index, item in enumerate(task.trajectories) if index not in repeated]
+    numbers = listed(map(str, repeated), most=8)
+    note = f"Left out the trajectories that only repeat others: {numbers}, counted from 0."
+    return replace(task, trajectories=kept, notes=(*task.notes, note))
 
 
 def _compressed(task: Task, states: Matrix, others: _Runs | None) -> Task:

@@ -95,7 +95,7 @@ def resolving_basis(
     tolerance = max(_RESOLUTION * faint * np.sqrt(count * volumes.sum() / pod.energy), _ROUNDING)
     size = max(1, min(np.sum(pod.errors > tolerance), np.sum(pod.values > _ROUNDING * pod.values[0])))
 
-    coordinates = whole.leading(size)
+    coordinates = whole.leading(int(size))
     coordinates = Coordinates(scaling, replace(coordinates.modes, basis=coordinates.basis.copy("F")))
     coordinates.basis[scaling.deviation == 0] = 0
     c = coordinates.compress(data, rows)

@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import biortho
+from biortho.reduction.task import checked_task
 from biortho.training import Execution
 
-QUICK = {"dt": 0.2, "dynamics": "polynomial", "effort": "quick", "execution": Execution(progress=False)}
+QUICK = {"dt": 0.2, "dynamics": 1, "effort": "quick", "execution": Execution(progress=False)}
 pytestmark = pytest.mark.filterwarnings("ignore::biortho.rom.ExtrapolationWarning")
 
 
@@ -76,3 +77,14 @@ def test_float32_snapshots_are_not_copied():
         tracemalloc.stop()
     assert peak < 1.5 * x.nbytes
     assert np.shares_memory(result.held_out[0].x.numpy(), x) and errors(result.rom, x).max() < 1e-3
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_trajectory_that_repeats_another_is_not_validated_on(is_lazy, request):
+    if is_lazy:
+        request.getfixturevalue("small_blocks")
+    first, second = (fields(spirals(phase), 10) for phase in (0, 1))
+    runs, q = [first[20:90], second, first, second, first], [[0], [0], [0], [0], [1]]
+    task = checked_task(runs, 2, dt=0.2, q=q, compress=True, execution=Execution())
+    assert (task.compression is not None) == is_lazy
+    assert len(task.trajectories) == 3 and "0 and 3" in task.notes[-1]

@@ -54,10 +54,9 @@ def test_folds_leave_out_each_snapshot_with_its_repeat(lengths):
     assert all(set(part) == set((part + 60) % 120) for part in parts)
 
 
-def test_validation_runs_spare_the_largest_and_take_repeats_along():
-    assert validation_runs([1, 5, 3, 4, 2, 3], [0, 1, 2, 3, 4, 2]) == [2, 5]
+def test_validation_runs_spare_the_largest():
+    assert validation_runs([1, 5, 3, 4, 2, 7, 6, 0.5]) == [0, 1]
     assert validation_runs([1, 2]) == [0]
-    assert validation_runs([1, 1], [0, 0]) == []
 
 
 def test_the_two_zeros_are_one_value():

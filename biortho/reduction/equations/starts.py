@@ -113,9 +113,7 @@ class Starts:
     def modes(self) -> np.ndarray:
         """The POD modes (n, any), orthonormal in the inner product of the errors' weights."""
         states = self._states.numpy()
-        squares, vectors = (
-            part[..., ::-1] for part in np.linalg.eigh(states @ self.measure.weighted(states.T))
-        )
+        squares, vectors = principal_axes(states @ self.measure.weighted(states.T))
         count = int((squares > 1e-13 * squares[0]).sum())
         return states.T @ (vectors[:, :count] / np.sqrt(squares[:count]))
 

@@ -109,7 +109,7 @@ def to_series(task: Task) -> tuple[Series, Spans]:
     coordinates, rank = space.compress(states), space.size
     beyond = space.distances(states, coordinates).sum(1)
     if task.compression is not None:
-        beyond += task.compression.outside / space.scaling.unit[0] ** 2
+        beyond += task.compression.outside[task.compression.rows_of(states)] / space.scaling.unit[0] ** 2
     runs = [coordinates[span.start : span.stop, : min(rank, 8 + 4 * latent, 20 + latent)] for span in own]
     noise = _noise(runs)
     encoded = max(latent, int(np.sum(np.concatenate(runs).std(0) > 1.5 * noise.min())))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from biortho.coordinates.pod import principal_axes
 from biortho.errors import InputError
 from biortho.reduction.learned.inference import LEAST_SIZE, Regression, polynomial, relative_rows
 from biortho.reduction.learned.model import Model, decoder_monomials
@@ -105,7 +106,7 @@ def _pairs(series: Series, spans: Spans, lag: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
-    return np.linalg.eigh(matrix.T @ matrix)[1][:, : -count - 1 : -1]
+    return principal_axes(matrix.T @ matrix)[1][:, :count]
 
 
 def _regression(features: np.ndarray, velocities: np.ndarray, weights: np.ndarray) -> np.ndarray:
