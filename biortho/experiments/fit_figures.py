@@ -93,8 +93,10 @@ def errors_by_parameter(parameters: Parameters, result: FitResult) -> tuple[Figu
     return figure, "The error of each held-out field, against each parameter."
 
 
-def codes(snapshots: Snapshots, task: Task, result: FitResult) -> tuple[Figure, str]:
-    states, stride = task.examples(_MOST_CODES)
+def codes(snapshots: Snapshots, result: FitResult, task: Task | None = None) -> tuple[Figure, str]:
+    """With the `task`, large snapshots are not read again."""
+    stride = -(-len(snapshots.values) // _MOST_CODES)
+    states, stride = task.examples(_MOST_CODES) if task else (snapshots.values[::stride], stride)
     z, _ = encode(result.model, states)
     clock, clock_name = _clock(snapshots)
     figure, axes = new_figure(1, min(2, z.shape[1]), squeeze=False)

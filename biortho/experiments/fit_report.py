@@ -101,7 +101,7 @@ def report(name: str, snapshots: Snapshots, task: Task, result: FitResult) -> Re
     if task.parameters is not None and result.tested_predictor is not None:
         page.figure(*fit_figures.worst_prediction(snapshots, task.parameters, result))
     page.heading("Codes")
-    page.figure(*fit_figures.codes(snapshots, task, result))
+    page.figure(*fit_figures.codes(snapshots, result, task))
     if result.runs and not task.closed:
         page.heading("Training")
         page.figure(*fit_figures.learning_curves(result, task.pod_validation_loss()))
