@@ -181,7 +181,12 @@ class RiemannianLM(Stabilizing):
         if found is None:
             converged = search.at_minimum()
             return {"loss": search.loss, "converged": converged, "stalled": not converged}
-        state = {"loss": found.loss, "converged": False, "stalled": False, "lambda": found.damping}
+        state: dict[str, Any] = {
+            "loss": found.loss,
+            "converged": False,
+            "stalled": False,
+            "lambda": found.damping,
+        }
         if options["scaled"]:
             # `load_state_dict` converts to this type, and a resumed run should take the same steps.
             dtype = options["params"][0].real.dtype

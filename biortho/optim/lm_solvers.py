@@ -205,8 +205,8 @@ class ConjugateGradients:
 
     def column_norms(self) -> Tensor:
         probes = self._jacobian().probes()
-        squares = sum(probe * self._tangent(probe) for probe in probes)
-        parts = zip(torch.split(squares, self._space.sizes), self._space.parameters, strict=True)
+        squares = torch.stack([probe * self._tangent(probe) for probe in probes]).sum(0)
+        parts = zip(squares.split(self._space.sizes), self._space.parameters, strict=True)
         pooled = [part if manifold_of(p) is None else part.mean().expand_as(part) for part, p in parts]
         return torch.cat(pooled).clamp(min=0).sqrt()
 

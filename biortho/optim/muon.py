@@ -15,7 +15,7 @@ from biortho.manifolds.arrays import at_least_single
 from biortho.optim.adam import RiemannianAdam
 from biortho.optim.base import Group, require_nonnegative
 from biortho.optim.fused import prepare_fused_muon
-from biortho.optim.moves import AmbientMove, Move, descent_gradient, manifold_of, may_fuse, start_move
+from biortho.optim.moves import AmbientMove, descent_gradient, manifold_of, may_fuse, start_move
 
 NS_COEFFICIENTS = (3.4445, -4.775, 2.0315)
 NS_STEPS = 5
@@ -161,12 +161,9 @@ class RiemannianMuon(RiemannianAdam):
         if may_fuse(parameter, group) and (fused := prepare_fused_muon(parameter, gradient, buffer, group)):
             fused.take_muon(group, -rate)
             return
-        if isinstance(manifold, Biorthogonal):
-            move: Move = AmbientMove(parameter)
-            after = move.project
-        else:
-            move = start_move(parameter)
-            after = move.gradient
+        is_pair = isinstance(manifold, Biorthogonal)
+        move = AmbientMove(parameter) if is_pair else start_move(parameter)
+        after = move.project if is_pair else move.gradient
         # The momentum lives in the surrounding space, so it needs no transport.
         update = self._momentum(parameter, move.gradient(gradient), group)
         move.take(-rate * after(orthogonalize(at_least_single(update), group).to(parameter.dtype)))
