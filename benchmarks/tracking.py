@@ -163,7 +163,7 @@ def main():
     print("|---" * 8 + "|")
     speeds = []
     for name, order in orders.items():
-        (x, u, dt), (*test, _) = (getattr(plants, name)(runs, steps, seed) for seed in (0, 2))
+        (x, u, dt), (*test, _) = (getattr(plants, name)(runs, steps, seed) for seed in (0, 3))
         options = {"execution": Execution()} | ({"dynamics": "linear", "effort": "quick"} if tiny else {})
         rom, seconds = timed(lambda: biortho.reduce(list(x), order, dt=dt, u=list(u), **options).rom)  # noqa: B023
         for share in NOISES[tiny:]:

@@ -120,9 +120,8 @@ class _Writer:
             return self.value(self._rom, "the ROM")
         model = self._fastest.model
         settings = {part.name: getattr(self._rom, part.name) for part in fields(ROM)}
-        return self.value(
-            ROM(**settings | {"model": model, "dynamics": self._fastest.dynamics.storable(model)}), "the ROM"
-        )
+        settings |= {"model": model, "dynamics": self._fastest.dynamics.storable(model)}
+        return self.value(ROM(**settings), "the ROM")
 
     def value(self, item: Any, name: str) -> Any:
         if item is self._fastest.model:
@@ -252,7 +251,7 @@ def _model(content: dict[str, Any]) -> Autoencoder:
     return model
 
 
-def _format_1(model: Autoencoder, dynamics: dict[str, Any]) -> LearnedROM:
+def _format_1(model: Autoencoder, dynamics: dict[str, Any]) -> ROM:
     check_finite(dynamics["arrays"], "its dynamics is wrong")
     arrays = {name: tensor.double().numpy() for name, tensor in dynamics["arrays"].items()}
     outer, inner, center, anchors = (arrays[name] for name in ("outer", "inner", "drive_center", "anchors"))

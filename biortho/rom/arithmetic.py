@@ -1,5 +1,6 @@
 """A function as a straight line of arithmetic, which runs in torch, runs compiled, and can be written out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from biortho.errors import InputError
 
-BINARY = {
+BINARY: dict[str, Callable[..., Tensor]] = {
     "add": torch.add,
     "sub": torch.sub,
     "mul": torch.mul,

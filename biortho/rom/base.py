@@ -200,10 +200,10 @@ class ROM:
         sampled = self._signal(signal if inputs.shape[1] else None, dt, 1, len(start), True)
         dynamics = self.fastest(sampled.size).dynamics
         for substeps in attempts(dynamics, dt, 1, None):
-            after = latent_paths(dynamics, start, sampled, as_real(parameters, "q"), 1, substeps)[:, -1]
-            if not dynamics.retries or not after.isnan().any():
+            end = latent_paths(dynamics, start, sampled, as_real(parameters, "q"), 1, substeps)[:, -1]
+            if not dynamics.retries or not end.isnan().any():
                 break
-        return like(z, after.reshape(*batch, start.shape[1]))
+        return like(z, end.reshape(*batch, start.shape[1]))
 
     def forecast(
         self,
@@ -330,13 +330,11 @@ class ROM:
         rom = self.fastest(None if u is None else self._inputs(u(0.0), vectors).shape[-1])
         parameters, size = self._parameters(q, vectors), self.latent_size
         parameters = parameters.reshape(1, parameters.shape[-1])
-        velocities, rest = (
-            rom.dynamics.frozen_velocities(parameters),
-            None if u else rom._inputs(None, vectors),
-        )
+        velocities = rom.dynamics.frozen_velocities(parameters)
+        first = rom._inputs(None if u is None else u(0.0), vectors)
 
         def fun(t: float, z: np.ndarray) -> np.ndarray:
-            inputs = rest if u is None else rom._inputs(u(t), vectors).ravel()
+            inputs = first if u is None else rom._inputs(u(t), vectors).ravel()
             codes = np.asarray(z).T  # With `vectorized=True`, solve_ivp passes states as columns.
             rows = vectors(codes, size, "z").reshape(-1, codes.shape[-1])
             return velocities(rows, inputs[None]).reshape(codes.shape).T

@@ -132,7 +132,8 @@ class Dynamics(ABC):
     def _traced(
         self, key: tuple, function: Callable[..., Tensor], *examples: np.ndarray | float
     ) -> Arithmetic | None:
-        if key not in self._programs and self.compiled and self.system is None:
+        # An empty batch has no example to trace.
+        if key not in self._programs and np.size(examples[0]) and self.compiled and self.system is None:
             if len(self._programs) == _MOST_PROGRAMS:
                 self._programs.clear()
             try:

@@ -94,7 +94,7 @@ class Monomials:
         """The Jacobian (outputs, latent, L) of weights (outputs, M) · monomials, in the first L products."""
         variable, monomial, product = self._lowered
         result = np.zeros((len(weights), self.latent, product.max(initial=0) + 1))
-        np.add.at(result, (slice(None), variable, product), weights[:, monomial])
+        np.add.at(result.transpose(1, 2, 0), (variable, product), weights.T[monomial])
         return result
 
     def __call__(self, variables: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ class SteppedROM(EncoderROM):
         if self._compiled and key not in self._by_inputs:
             self._by_inputs[key] = self
             with suppress(InputError):  # f is no polynomial; or it fails, which the plain path will report.
-                self._by_inputs[key] = TensorROM(self.model, self.system, inputs=key)  # type: ignore[arg-type]
+                self._by_inputs[key] = TensorROM(self.model, self.system, inputs=key)
         rom = self._by_inputs.get(key, self)
         rom.dynamics.max_step, rom.dynamics.retries = self.max_step, _RETRIES
         return rom

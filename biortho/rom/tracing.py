@@ -112,7 +112,7 @@ def _clamp(x: _Value, low: Any = None, high: Any = None) -> _Value:
 
 
 def _power(x: Any, exponent: Any) -> Any:
-    if not isinstance(x, _Value) or not np.isscalar(exponent):
+    if not isinstance(x, _Value) or not isinstance(exponent, int | float):
         raise UntraceableError("it raises to a power that is not one fixed number")
     if exponent < 0:
         return 1 / _power(x, -exponent)

@@ -253,7 +253,7 @@ class Tracker:
     def _checked(self, readings: Any, axes: int) -> np.ndarray:
         count = len(self.variance)
         if np.ma.isMaskedArray(readings):
-            readings = readings.astype(float).filled(np.nan)
+            readings = np.ma.filled(readings.astype(float), np.nan)
         named = by_name(readings, self._labels(), "The readings") if is_labelled(readings) else readings
         values = vectors(named, None, "The readings")
         values = values[:, None] if axes == 2 and values.ndim == count == 1 else values

@@ -9,6 +9,7 @@ from biortho.rom.graph import GraphProjection
 from biortho.rom.latent_field import LatentField
 from biortho.rom.monomials import Monomials
 from biortho.rom.region import Region
+from biortho.rom.stiff import StiffDynamics
 
 N = 8
 
@@ -36,12 +37,18 @@ def learned_rom(units=3):
     return LearnedROM(model, field, np.array([10.0, 2]), region, 0.1, ("heat", "rate"))
 
 
+def stiff_rom():
+    rom = learned_rom()
+    return ROM(rom.model, StiffDynamics(rom.field, rom.drive_center, 1, slope=rom.field.outer[:, 1:3]))
+
+
 def _built(kind):
     model = ProjAE([N, 4, 2], rows=range(0, N, 2), seed=0, dtype=torch.float64)
     states = model.decode(torch.tensor([[-1.0, -1], [1, 1], [0, 0.5]]))
     surrogate = {"input_range": (-1, 1), "tolerance": 0.02, "kind": kind}
     makers = {
         "learned": learned_rom,
+        "stiff": stiff_rom,
         "encoder": lambda: EncoderROM(model, Ring()),
         "stepped": lambda: SteppedROM(model, Ring(), 0.05, inputs=1),
         "tensor": lambda: TensorROM(model, Ring(), inputs=1),
@@ -51,13 +58,13 @@ def _built(kind):
 
 
 @pytest.fixture(
-    scope="session", params=["learned", "encoder", "stepped", "tensor", "sparse", "spline", "rbf"]
+    scope="session", params=["learned", "stiff", "encoder", "stepped", "tensor", "sparse", "spline", "rbf"]
 )
 def case(request) -> tuple[ROM, np.ndarray, dict]:
     """A ROM of each kind, a code, and its inputs and parameters."""
     drives = (
         {"u": np.array([10.2]), "q": np.array([2.1])}
-        if request.param == "learned"
+        if request.param in ("learned", "stiff")
         else {"u": np.array([0.2])}
     )
     return _built(request.param), np.array([0.2, -0.1]), drives

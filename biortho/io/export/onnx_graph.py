@@ -13,7 +13,8 @@ _OPSET, _IR_VERSION = 17, 8  # Those of ONNX 1.12, which every runtime in use re
 
 def onnx_model(functions: list[Function]) -> bytes:
     """The inputs are the functions' arguments that have a length, each (batch, length)."""
-    graph, sizes, outputs = _Graph(), {}, []
+    graph, outputs = _Graph(), []
+    sizes: dict[str, int] = {}
     for function in functions:
         names = [name for name, size in function.arguments.items() if size]
         sizes |= {name: function.arguments[name] for name in names}
@@ -67,7 +68,7 @@ class _Graph:
                 parts.append(self._node(block.operation.capitalize(), *operands))
         return read(arithmetic.outputs)
 
-    def _node(self, kind: str, *inputs: str | np.ndarray, **attributes: int) -> str:
+    def _node(self, kind: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
         name = f"value_{len(self.nodes)}"
         operands = [item if isinstance(item, str) else self._constant(item) for item in inputs]
         self.nodes.append(helper.make_node(kind, operands, [name], **attributes))
