@@ -50,7 +50,8 @@ class Pair:
         sample = sample_of(self.phi, self.psi, c, labels, most, self.iterations)
         x, columns = c[sample.rows], mixing(c)
         targets = x @ columns
-        layer = BiorthogonalLinear(*self.psi.shape, False, generator=torch.Generator(), dtype=c.dtype).to(
+        size, latent = self.psi.shape
+        layer = BiorthogonalLinear(size, latent, False, generator=torch.Generator(), dtype=c.dtype).to(
             c.device
         )
         layer.set_pair(self.phi, self.psi)

@@ -54,7 +54,7 @@ def parameter_table(q: Any, wanted: Sequence[str] = ()) -> tuple[np.ndarray, tup
     names: tuple[str, ...] = ()
     if isinstance(q, Mapping):
         names, columns = tuple(map(str, q)), list(q.values())
-        places = find_names(wanted, names) if wanted else range(len(names))
+        places = find_names(wanted, names) if wanted else [*range(len(names))]
         if None in places:
             raise InputError(f"q lacks the parameter {wanted[places.index(None)]!r}; it has {list(names)}")
         try:

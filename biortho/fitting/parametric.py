@@ -47,10 +47,15 @@ def fitted_predictor(parameters: Parameters, examples: Examples, model: ProjAE |
     )
     kernel, points = tuning.run(_ITERATIONS), stretched(q, low, high, bends)
     kernel = choose_kernel(TrialPoints.of(points, weighted, examples.labels), kernel.homography)
-    arrays = [tensor.detach().cpu().numpy() for tensor in (low, high, bends)]
-    regression = regress(kernel, points, codes)
     return Predictor(
-        model, parameters.names, *arrays[:2], parameters.times, arrays[2], regression, kernel.ridge
+        model,
+        parameters.names,
+        low=low.numpy(force=True),
+        high=high.numpy(force=True),
+        times=parameters.times,
+        bends=bends.numpy(force=True),
+        regression=regress(kernel, points, codes),
+        ridge=kernel.ridge,
     )
 
 

@@ -36,12 +36,13 @@ def load_predictor(path: str | os.PathLike[str]) -> Predictor:
         if not isinstance(model, ProjAE):
             raise InputError(f"its model is a {type(model).__name__}")
         check_finite(content["arrays"] | content["regression"], "its predictor cannot be used")
-        arrays = {"times": None} | {name: tensor.numpy() for name, tensor in content["arrays"].items()}
+        arrays = {name: tensor.numpy() for name, tensor in content["arrays"].items()}
         return Predictor(
             model=model,
             names=tuple(map(str, content["names"])),
             regression=KernelSum(**content["regression"]),
             ridge=float(content["ridge"]),
             error_scales=(floor, factor),
+            times=arrays.pop("times", None),
             **arrays,
         )
