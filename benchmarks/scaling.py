@@ -52,6 +52,7 @@ def run_case(case: str, folder: Path, effort: str) -> str:
     """Do one case in this process, and say how it went."""
     import biortho
     from biortho.cli.main import main
+    from biortho.training import Execution
 
     file, out = folder / "pulse.npy", folder / case
     if case == "cluster":
@@ -60,7 +61,7 @@ def run_case(case: str, folder: Path, effort: str) -> str:
     if case == "fit in memory":
         return f"error {biortho.fit(np.load(file), 2, effort=effort).errors.held_out:.3g}"
     if case == "reduce in memory":
-        quiet = biortho.training.Execution()
+        quiet = Execution()
         result = biortho.reduce(np.load(file), 2, dt=1, effort=effort, execution=quiet)
         return f"error {result.chosen.validation_error**0.5:.3g}"
     if case == "imports":
