@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,8 @@ def passes(file: Path, workers: int) -> float:
     from biortho.coordinates.space import Coordinates
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster):
+    with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster) as client:
+        client.run(lambda: import_module("biortho.coordinates.streaming").__name__)
         data = read_snapshots(file, time_axis="rows", max_memory=1, lazy=True).values
         rows, began = np.arange(len(data)), time.perf_counter()
         Coordinates.of(data, rows, choose_scaling(data, rows), 64)
