@@ -149,3 +149,11 @@ def test_a_gap_that_moves_is_refused(place, value, message, pulses):
     pulses[place] = value
     with pytest.raises(InputError, match=message):
         originals(as_snapshots(Counting(pulses, (10, 100)), lazy=True).values)
+
+
+@pytest.mark.parametrize("kind", ["none", "volumes", "mass"])
+def test_a_scaling_as_weights_gives_the_norm_of_the_scaled_states(kind, pulses):
+    scaling = choose_scaling(pulses, np.arange(120), "auto", weights_of(kind, 600))
+    changes = pulses - scaling.center
+    ratios = scaling.as_weights().squared_norms(changes) / scaling.squares(changes / scaling.unit).sum(1)
+    assert_allclose(ratios, ratios[0])
