@@ -24,7 +24,7 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('--scheduler needs dask.distributed: pip install "biortho[cluster]"') from None
+        raise InputError('--scheduler needs dask.distributed: pip install "biortho[dask]"') from None
     if not address.strip():  # Dask would start a cluster of its own.
         raise InputError("--scheduler needs an address, such as tcp://host:8786.")
     try:
