@@ -60,6 +60,10 @@ def read_snapshots(
     Options are needed only where the file is ambiguous, and then the error names them: `--time-axis` in
     a message is `time_axis` here. Axes count from 0, and a table's columns from 1.
 
+    Text may be UTF-8, UTF-16, UTF-32, Windows-1252 or Latin-1, with commas, semicolons, tabs, bars or spaces
+    between cells. Numbers may be written as 1,5 or 1.0D-3, 1.0-100, 1,234.5, 1.234,5, 1'234.5, (1.5), 1.5-,
+    1+2j or 1+2i. Comments begin with #, %, ! or //. Imaginary parts at the level of rounding are dropped.
+
     Args:
         path: a file; or a folder, a pattern such as "out/step*.npy" or a .pvd index of steps.
         variable: the array to read. Several names are stacked into one state; a pattern such as "run*"
