@@ -21,11 +21,11 @@ from unittest import mock
 import numpy as np
 import pandas
 import write_fixtures as first
+from biortho.reduction.learned.search import Search
 from scipy.integrate import solve_ivp
 
 import biortho
 from biortho.cli.main import main
-from biortho.reduction.learned.search import Search
 from biortho.training import Execution
 
 from . import programs
