@@ -237,8 +237,9 @@ class Candidates:
         return self.budget.expired()
 
     def _long_networks(self) -> Trial[Fitted] | None:
-        # No network gets far below POD at its outer width. With noise that is about the noise.
-        rows, width = self.task.split.validation, self.task.widths[1]
+        # No network gets far below POD at its outer width, nor below the noise.
+        rows, outer = self.task.split.validation, self.task.widths[1]
+        width = min(outer, plan.signal_modes(self.task.modes.values) or outer)
         beyond = np.square(self.task.compressed_data[rows, width:]).sum(1) + self.task.outside[rows]
         is_at_bound = self._best_error < 1.5 * np.sqrt(beyond).mean()
         if is_at_bound or not self._networks_fall_short:
