@@ -62,7 +62,7 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     items, known = task.trajectories + (task.validation or []), len(task.trajectories)
     series, spans = to_series(task)
     series = replace(series, firsts=tuple(span.start for span in spans))
-    series = replace(series, horizon=long_run.horizon(series, spans[:known], task.latent))
+    series = series.with_horizon(long_run.horizon(series, spans[:known], task.latent))
     training, held = spans[:known], spans[known:]
     if not held:
         training, held = holdout.split(series, spans, np.random.default_rng(task.seed))
@@ -74,7 +74,7 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
     search, whole_error = _searched(trainer, held, task, dynamics), 0.0
     if horizon := choice.shorter_horizon(trainer, search.best(_ADVICE)):
         task.budget.announce("No candidate follows whole trajectories. Searching again, on a shorter horizon")
-        shorter = replace(trainer, series=replace(series, horizon=horizon))
+        shorter = replace(trainer, series=series.with_horizon(horizon))
         again = search.attempt("a shorter horizon", partial(_searched, shorter, held, task, dynamics))
         if again is not None and again.leader is not None and not task.budget.notes:
             whole_error, search, trainer = search.best().candidate.validation_error, again, shorter

@@ -1,7 +1,7 @@
 """The trajectories in a few POD coordinates, and what they show before any model: noise, pace and rest."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -89,6 +89,14 @@ class Series:
     @property
     def inputs(self) -> int:
         return self.drive.shape[1] - self.parameters
+
+    def with_horizon(self, horizon: int | None) -> "Series":
+        """Motion that can be forecast only so far is measured from its mean, and not from a state of rest."""
+        if horizon is None:
+            return self
+        mean = self.y[: (*self.firsts, len(self.y))[self.trajectories]].mean(0)
+        units = replace(self.units, coordinates=self.units.coordinates.moved(mean, 1.0))
+        return replace(self, y=self.y - mean, units=units, horizon=horizon)
 
     def q(self, rows: np.ndarray) -> np.ndarray:
         return self.drive[2 * rows, self.drive.shape[1] - self.parameters :]

@@ -132,8 +132,11 @@ def whole(series: Series, spans: Spans, rows: int, generator: np.random.Generato
 def sizes(series: Series, span: range, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The mean squares by which the errors of windows are divided. `begin` and `end` count within `span`.
 
-    Growth from an equilibrium thus counts in relative terms, and a decayed tail in absolute ones.
+    Growth from an equilibrium thus counts in relative terms, and a decayed tail in absolute ones. So does all
+    motion that has a horizon, whose small states are no better known than its large ones.
     """
+    if series.horizon:
+        return np.full(np.shape(begin), series.y.var(0).sum())
     first = series.firsts[bisect_right(series.firsts, span.start) - 1]
     past, begin, end = slice(first, span.stop), begin + span.start - first, end + span.start - first
     energy = np.r_[0, np.cumsum(np.square(series.y[past]).sum(1) + series.beyond[past])]
