@@ -29,7 +29,7 @@ class Timeline:
     def __init__(self, data: Snapshots, start: int, steps: int, dt: float, clock: Clock) -> None:
         self.data, self.steps, self.dt, self._clock = data, steps, dt, clock
         self._times, lengths = data.trajectory_times(), data.trajectory_lengths
-        orders = [np.argsort(times, kind="stable") for times in self._times] or [range(n) for n in lengths]
+        orders = [np.argsort(times, kind="stable") for times in self._times] or [*map(np.arange, lengths)]
         self._starts = [int(order[start]) for order in orders]
         self.rows = np.cumsum(lengths) - lengths + self._starts
 

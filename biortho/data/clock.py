@@ -206,7 +206,8 @@ def _parsed_date(text: str, calendar: str) -> Any:
         if day[0] >= first_year:
             zone = timezone(offset) if match[7] or match[9] else None
             return datetime(day[0], day[1], day[2], tzinfo=zone) + time
-        return cftime.datetime(*day, calendar=calendar, has_year_zero=day[0] == 0 or None) + time - offset
+        settings: dict[str, Any] = {"calendar": calendar, "has_year_zero": day[0] == 0 or None}
+        return cftime.datetime(day[0], day[1], day[2], **settings) + time - offset
     return None
 
 

@@ -42,7 +42,7 @@ def fixed_gaps(
         sample, entry = np.unravel_index(faulty.ravel(order).argmax(), faulty.shape, order)
         parts = values[sample, :, entry]
         raise InputError(explain(int(sample), int(entry), parts[np.isfinite(parts).argmin()], faulty.sum()))
-    return mask
+    return np.asarray(mask)
 
 
 def left_out(layout: StateLayout) -> str:

@@ -28,7 +28,8 @@ def inputs_of(data: Snapshots, u: Any) -> Drives:
     lengths, times = data.trajectory_lengths, data.trajectory_times()
     if u is None:
         return [None] * len(lengths), ()
-    signals, names = _labelled_signals(u), ()
+    signals = _labelled_signals(u)
+    names: tuple[str, ...] = ()
     if signals is None:
         pieces: list[tuple[Any, np.ndarray | None]] = [(part, None) for part in _split(u, len(lengths))]
     else:
@@ -39,6 +40,7 @@ def inputs_of(data: Snapshots, u: Any) -> Drives:
         name = f"u of trajectory {index}"
         by_time = times and own_times is not None
         if by_time:
+            assert signals is not None and own_times is not None
             with about(name):
                 values = values_at(np.sort(times[index]), data.clock, values, own_times, signals.clock)
         signal = _double(values, name)
@@ -56,7 +58,8 @@ def parameters_of(data: Snapshots, q: Any) -> Drives:
         data: the states.
         q: an array (K, p) or (K,). The index of a pandas or xarray object may name the runs.
     """
-    count, names = len(data.trajectory_lengths), ()
+    count = len(data.trajectory_lengths)
+    names: tuple[str, ...] = ()
     if q is None:
         return [None] * count, ()
     if is_instance(q, "xarray", "DataArray", "Dataset") and q.sizes:
@@ -88,7 +91,9 @@ def _labelled_signals(u: Any) -> Snapshots | None:
     with about("u"):
         signals = as_snapshots([as_snapshots(part) for part in parts])
     if signals.layout.mask is not None:
-        raise InputError(f"u has no values for {signals.layout.entry_label(signals.layout.mask.argmax())}.")
+        raise InputError(
+            f"u has no values for {signals.layout.entry_label(int(signals.layout.mask.argmax()))}."
+        )
     if signals.state_names is None and signals.values.shape[1] == 1:
         return replace(signals, state_names=(signals.layout.variables[0].name,))
     return signals

@@ -1,7 +1,6 @@
 """`reduce`: check the trajectories, then take the route with equations or the one without."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -106,7 +105,10 @@ def reduce(
         scaling=scaling,
         compress=system is None and history is None,
     )
-    route = partial(reduce_task, system=system, dynamics=dynamics, history=history, **options)
+
+    def route(task: Task) -> Reduction:
+        return reduce_task(task, system, dynamics, history, **options)
+
     result = in_states(least_order(task, route, tolerance) if is_auto else route(task), task)
     if execution is None and shows_progress(task.execution):
         print(result)

@@ -218,7 +218,8 @@ def _from_snapshots(
     (inputs, input_names), (parameters, parameter_names) = inputs_of(data, u), parameters_of(data, q)
     data = data.in_time_order()
     dt, clock, notes = _step(data, name, dt, like)
-    starts = [clock.convert(times[0], data.clock) for times in data.trajectory_times()] or [0] * len(inputs)
+    starts = [float(clock.convert(times[0], data.clock)) for times in data.trajectory_times()]
+    starts = starts or [0.0] * len(inputs)
     items = []
     # Zeros that take no memory stand in for states that are yet to be compressed.
     values = (

@@ -21,7 +21,7 @@ NUMERICAL_FAILURES = (
     MemoryError,
     NonFiniteGradientError,
     np.linalg.LinAlgError,
-    torch.linalg.LinAlgError,  # type: ignore[attr-defined]
+    torch.linalg.LinAlgError,
 )
 
 

@@ -94,7 +94,7 @@ class Runs:
                 kept + [_padded(part, missing, "constant") for part in (weights, beyond.numpy() / size)]
             )
         names = "readings", "u", "targets", "weights", "beyond"
-        arrays = dict(zip(names, map(np.stack, zip(*parts, strict=True)), strict=True))
+        arrays: dict[str, Any] = dict(zip(names, map(np.stack, zip(*parts, strict=True)), strict=True))
         return cls(outputs=outputs, **arrays, **settings)
 
     def __len__(self) -> int:

@@ -84,7 +84,8 @@ def fit_units(
 
 def _greedy_columns(columns: np.ndarray, targets: np.ndarray, most: int, enough: float) -> list[int]:
     squares, moments, left = np.square(columns).sum(0), columns.T @ targets, np.square(targets).sum()
-    floor, factors, chosen = 1e-9 * squares + 1e-300, np.zeros((0, len(squares))), []
+    floor, factors = 1e-9 * squares + 1e-300, np.zeros((0, len(squares)))
+    chosen: list[int] = []
     while len(chosen) < most and left > enough:
         gains = np.where(squares > floor, np.square(moments).sum(1) / np.maximum(squares, floor), 0)
         if not gains[best := int(gains.argmax())]:

@@ -80,7 +80,7 @@ class Judge:
         """The verdict with the best of the decoders, or with one of the same kind as `like`."""
         own, held = (Comparison(self._series, part, model, self._largest) for part in self._parts)
         codes = Comparison(self._series, self._parts[0], model, self._largest, forecast=False)
-        counted, mismatch = (own, held)[self._counted], self._long_run.mismatch(model)
+        counted, mismatch = [own, held][self._counted], self._long_run.mismatch(model)
         verdicts = []
         kinds = [codes.decoders(), own.decoders()]
         if like is not None:

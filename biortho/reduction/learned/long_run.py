@@ -116,7 +116,6 @@ def is_stable(series: Series, spans: Spans, model: Model, seed: int) -> bool:
         drives.append(own[places[: 4 * length + 1]])
     trials = np.arange(_TRIALS)
     where = trials * (4 * length + 1), np.full(_TRIALS, 2 * length), np.arange(_TRIALS + 1)
-    settings = series.dt, LIMIT * reach, 0, series.held
-    return bool(
-        np.isfinite(model.field.rollout(np.array(starts), np.concatenate(drives), *where, *settings)[0]).all()
-    )
+    arrays = np.array(starts), np.concatenate(drives)
+    ends = model.field.rollout(*arrays, *where, series.dt, LIMIT * reach, held=series.held)[0]
+    return bool(np.isfinite(ends).all())

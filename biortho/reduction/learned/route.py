@@ -114,7 +114,9 @@ def learn(task: Task, dynamics: str | int = "auto") -> LearnedReduction:
         validated=validated,
         training=tuple(own),
         held_out=tuple(unseen),
-        baseline=cheap and (cheap.candidate.name, _in_units(series, training, cheap.model.verdict, task)),
+        baseline=(cheap.candidate.name, _in_units(series, training, cheap.model.verdict, task))
+        if cheap
+        else None,
         backbones=_backbones(series, training, modal.model.verdict, task) if modal and fits else (),
         horizon=series.horizon and series.horizon * task.dt,
         whole_error=whole_error,
@@ -165,7 +167,7 @@ def _best_of(search: Search[Fitted], method: str) -> Trial[Fitted] | None:
 def _backbones(series: Series, spans: Spans, verdict: Verdict, task: Task) -> tuple[Backbone, ...]:
     model, found = verdict.model, []
     field = model.field.in_units(task.dt / series.dt, series.units.drive_scale)
-    for mode in np.flatnonzero(np.array(model.frequencies) > 0):
+    for mode in np.flatnonzero(np.array(model.frequencies) > 0).tolist():
         circles = normal_form.circles(series.leading[rows_of(spans)] @ model.psi, mode)
         swings = (verdict.decoder(np.pad(z, ((0, 0), (0, series.parameters)))) for z in circles)
         changes = (y @ series.units.modes for y in swings)

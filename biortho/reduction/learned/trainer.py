@@ -16,7 +16,7 @@ from biortho.reduction.learned.series import Series, Spans
 from biortho.search.budget import Budget
 from biortho.training.checkpoints import Checkpoint, fingerprint
 
-_RIDGES = 10.0 ** np.arange(-12, -1)
+_RIDGES = [10.0**power for power in range(-12, -1)]
 _ROWS, _FINAL_ROWS = 2000, 5000  # Samples at which a set of windows is compared with the data.
 ITERATIONS, _TOLERANCE = 24, 0.01
 
