@@ -229,3 +229,10 @@ def test_a_term_that_refuses_far_states_and_a_state_with_no_room_to_bend(latent)
     result = reduce(truth, latent, system, simulations=9)
     assert not any("dropped" in candidate.note for candidate in result.candidates)
     assert result.chosen.validation_error < (1e-6 if latent == 3 else 1)
+
+
+def test_rows_at_which_nothing_moves_are_named():
+    system = SparseSystem(-np.diag([1.0, 2, 3, 4]))
+    truth = simulate(system, np.random.default_rng(0).normal(size=(4, 4)) * [1, 1, 1, 0], 0.1, 8)
+    with pytest.raises(InputError, match="hardly varies at these rows"):
+        reduce(truth, 2, system, rows=[0, 3], effort="quick")

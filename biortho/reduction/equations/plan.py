@@ -55,7 +55,9 @@ class Plan:
     def sparse(self, wanted: int | np.ndarray) -> Trial[Found]:
         """The best model that reads so many rows, or those rows. It starts from the best dense pair."""
         dense = self._best(Search(self._budget, 0, _EXACT), self._linear_entries()).model
-        self._problem.bar, seconds = np.inf, _PAIR[self._budget.effort]
+        self.candidates = [replace(line, name=f"dense: {line.name}") for line in self.candidates]
+        self._problem.bar = np.inf  # A sparse model need not beat a dense start.
+        seconds = _PAIR[self._budget.effort]
         choices: dict[str, Callable[[], np.ndarray]] = {"the given rows": lambda: np.asarray(wanted)}
         if isinstance(wanted, int):
             modes = {"adjoint modes": self._starts.adjoint_modes, "POD modes": self._starts.modes}
@@ -66,7 +68,10 @@ class Plan:
             )
 
         def refit(name: str) -> Outcome:
-            return rows.refitted(name, dense, choices[name](), seconds)
+            try:
+                return rows.refitted(name, dense, choices[name](), seconds)
+            except InputError as error:
+                return Candidate(name, note=str(error))
 
         search: Search[Found] = Search(self._budget, _MARGIN, _EXACT)
         entries = [Entry(name, seconds, partial(refit, name)) for name in choices]
@@ -129,10 +134,10 @@ class Plan:
     def _pair(self, place: int, seconds: float) -> Outcome:
         """From the start that holds this place among them."""
         ranked = sorted(self._begun, key=lambda trial: (trial.score, trial.candidate.training_error))
-        if (
-            place >= len(ranked)
-            or (found := ranked[place].model).trainer.space.basis.shape[1] == self._problem.task.latent
-        ):
+        if place >= len(ranked):
+            return None
+        found = ranked[place].model
+        if found.trainer.space.basis.shape[1] == self._problem.task.latent:  # The pair has no room to move.
             return None
         name = f"linear pair from {ranked[place].candidate.name}"
         return found.trainer.refined_pair(name, [found.pair], seconds * (_OTHER_PAIRS if place else 1))

@@ -29,7 +29,8 @@ _SHARE = 0.1  # The penalty's factor, as a share of the present error.
 _ITERATIONS, _DROPPED = 4, 0.3  # Of a round, and the share of the spare rows that goes after it.
 _DAMPING = 1e-5  # A round starts near a minimum.
 _PRUNING_RIDGE = 1e-9
-_RIDGE = 1e-8
+_RIDGE = 1e-8  # Of the regression that starts a sparse encoder.
+_UNSEEN = 1e-11  # A latent direction that moves the rows by less than this share cannot be read.
 
 
 def checked_rows(rows: Any, latent: int, n: int) -> int | np.ndarray:
@@ -85,19 +86,11 @@ def by_penalty(dense: Found, modes: list[np.ndarray], count: int, quick: bool) -
         error.factor = _SHARE * level
         optimizer = RiemannianLM(pair.parameters(), damping=_DAMPING, scaled=False)
         iterations = 1 if quick else _ITERATIONS
-        list(
-            descend(
-                optimizer,
-                partial(error, pair),
-                partial(error.normal_equations, pair),
-                iterations,
-                task.budget.expired,
-            )
-        )
-        excess = len(pool) - count
-        kept, encoder = _pruned(
-            error, pair, excess if task.budget.expired() else math.ceil(_DROPPED * excess)
-        )
+        objective = partial(error, pair), partial(error.normal_equations, pair)
+        for _ in descend(optimizer, *objective, iterations, task.budget.expired):
+            pass
+        share = 1 if task.budget.expired() else _DROPPED
+        kept, encoder = _pruned(error, pair, math.ceil(share * (len(pool) - count)))
         pool = pool[kept]
         if len(pool) > count:
             trainer = _reading(dense, pool, _POOL_FLOOR)
@@ -115,10 +108,8 @@ def _pruned(error: "PenalizedError", pair: Pair, count: int) -> tuple[np.ndarray
     gram, r = error.forecasts.normal_equations(pair)[0].numpy(), psi.shape[1]
     own = slice(len(gram) // 2, len(gram) // 2 + psi.size)
     tangents = np.kron(scipy.linalg.null_space((space.cross @ phi).T), np.eye(r))
-    gram, to_rows = (
-        tangents.T @ gram[own, own] @ tangents,
-        np.kron(space.test[space.rows], np.eye(r)) @ tangents,
-    )
+    gram = tangents.T @ gram[own, own] @ tangents
+    to_rows = np.kron(space.test[space.rows], np.eye(r)) @ tangents
     freedom = to_rows @ np.linalg.solve(gram + _PRUNING_RIDGE * np.trace(gram) * np.eye(len(gram)), to_rows.T)
     encoder, kept = (space.test[space.rows] @ psi).ravel(), list(range(len(psi)))
     for _ in range(count):
@@ -139,9 +130,8 @@ class PenalizedError:
         self._to_rows = self.space.test[self.space.rows]
 
     def __call__(self, pair: Pair) -> float:
-        return self.forecasts(pair) + self.factor * max(
-            float(sparsity_penalty(self._to_rows @ pair.arrays()[1])), 0
-        )
+        penalty = float(sparsity_penalty(self._to_rows @ pair.arrays()[1]))
+        return self.forecasts(pair) + self.factor * max(penalty, 0)
 
     def row_sizes(self, pair: Pair) -> np.ndarray:
         """The norms of the rows uᵢ of an orthonormal basis of the encoder's range."""
@@ -160,7 +150,13 @@ class PenalizedError:
 
 
 def _reading(dense: Found, rows: np.ndarray, floor: float) -> Trainer:
-    return Trainer(dense.trainer.problem, dense.trainer.space.reading(rows, floor), dense.trainer.coordinates)
+    space, phi = dense.trainer.space, dense.pair.arrays()[0]
+    if (
+        np.linalg.matrix_rank(space.basis[rows] @ phi, _UNSEEN * np.linalg.norm(space.basis @ phi))
+        < phi.shape[1]
+    ):
+        raise InputError(f"the state hardly varies at these rows, or in fewer than {phi.shape[1]} ways")
+    return Trainer(dense.trainer.problem, space.reading(rows, floor), dense.trainer.coordinates)
 
 
 def _starts(dense: Found, trainer: Trainer) -> list[Pair]:

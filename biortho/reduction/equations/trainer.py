@@ -13,7 +13,7 @@ from biortho.dynamics.sparse_system import SparseSystem
 from biortho.reduction.equations.cheap_form import cheap_form
 from biortho.reduction.equations.lifting import rom_of, stepped_rom
 from biortho.reduction.equations.pairs import LatentError, Pair, PairError
-from biortho.reduction.equations.runs import LatentModel, Runs
+from biortho.reduction.equations.runs import LatentModel, Runs, Scheme
 from biortho.reduction.equations.space import Space
 from biortho.reduction.equations.steps import resolving_scheme
 from biortho.reduction.equations.trials import Found, Problem
@@ -34,15 +34,12 @@ class Trainer:
     """The data and the equations within `space`.
 
     Args:
-        coordinates: (N, w), those of `records.fitted` at the start of each step. Else readings tell.
+        coordinates: (N, w), those of `records.fitted` at the start of each step. A sparse space needs them.
     """
 
     def __init__(self, problem: Problem, space: Space, coordinates: np.ndarray | None = None) -> None:
-        self.problem, self.space, (task, full, records) = (
-            problem,
-            space,
-            (problem.task, problem.full, problem.records),
-        )
+        self.problem, self.space = problem, space
+        task, full, records = problem.task, problem.full, problem.records
         if coordinates is None:
             readings = np.concatenate([space.read(record.x[:-1]) for record in records.fitted])
             coordinates = np.linalg.solve(space.cross, readings.T).T
@@ -77,6 +74,7 @@ class Trainer:
         return self._measured_pair(name, pair, iterations)
 
     def score(self, error: LatentError, module: nn.Module) -> float:
+        """That of the choice, by which training also stops early."""
         return self.problem.score(self.judged.errors(error.forecast(module)[0], error.scheme))
 
     def resolved_error(self, error: LatentError, module: nn.Module) -> float:
@@ -104,26 +102,25 @@ class Trainer:
         scheme = resolving_scheme(self.fitted, model)
         arguments = self.problem, self.space, self.fitted, model, scheme
         if isinstance(self.problem.full.system, SparseSystem):
-            return self.measured(
-                name, Found(partial(rom_of, *arguments), self, pair, scheme), model, scheme, iterations
-            )
+            found = Found(partial(rom_of, *arguments), self, pair, scheme)
+            return self.measured(name, found, model, scheme, iterations)
         through_field = scheme.implicit or not (self.calls_f or self.form.is_exact)
         found = Found(partial(stepped_rom, *arguments, through_field), self, pair, scheme)
         if through_field or self.form.is_exact:
-            return self.measured(
-                name, found, model, scheme._replace(substeps=2 * scheme.substeps), iterations
-            )
+            finer = scheme._replace(substeps=2 * scheme.substeps)
+            return self.measured(name, found, model, finer, iterations)
         return self.problem.trial_of(name, found, iterations)
 
     def measured(
-        self, name: str, found: Found, model: LatentModel, scheme: Any, iterations: int | None
+        self, name: str, found: Found, model: LatentModel, scheme: Scheme, iterations: int | None
     ) -> Trial[Found]:
+        """The trial of `model`, by its forecasts within the space."""
         given = self.fitted.part(slice(len(self.problem.records.training)))
-        return self.problem.trial(
-            name, found, given.errors(model, scheme), self.judged.errors(model, scheme), iterations
-        )
+        errors = given.errors(model, scheme), self.judged.errors(model, scheme)
+        return self.problem.trial(name, found, *errors, iterations)
 
     def refined(self, name: str, module: Any, error: LatentError, seconds: float) -> tuple[Any, int]:
+        """`train`, for the iterations that are estimated to take `seconds`."""
         r, weights = self.problem.task.latent, error.size(module)
         sample = _SAMPLE + _PRODUCT * r * weights * (weights + 200)
         iterations = int(seconds / (_ITERATION + self.fitted.weights.size * sample))
