@@ -1,6 +1,6 @@
 """`reduce` against balanced truncation, on Ginzburg-Landau flows with other coefficients and few impulses.
 
-    python benchmarks/convective_flows.py [--seeds 3]
+    python benchmarks/convective_flows.py [--seeds 3] [--effort quick]
 
 Each has 12 impulses of random size and phase, of which `reduce` holds 3 out, and 20 to test on. The error
 is the mean of Σ‖y − ŷ‖² / Σ‖y‖². Balanced truncation has the exact Gramians of the linearization.
@@ -42,6 +42,7 @@ def row(order, system, steps, seed, effort):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--effort", choices=("quick", "full"), default="full")
     parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
     flows, seeds, points, steps = (FLOWS[:1], 1, 64, 20) if args.tiny else (FLOWS, args.seeds, 128, 160)
@@ -53,7 +54,11 @@ def main():
     for index, (order, coefficients) in enumerate(flows, 1):
         for seed in range(seeds):
             cells = row(
-                order, GinzburgLandau(points, **coefficients), steps, seed, "quick" if args.tiny else "full"
+                order,
+                GinzburgLandau(points, **coefficients),
+                steps,
+                seed,
+                "quick" if args.tiny else args.effort,
             )
             print(f"| {index} | " + " | ".join(cells) + " |", flush=True)
 

@@ -107,7 +107,7 @@ def reactor(cells, steps, counts):
 
 def cavity(cells, steps, counts):
     example = runpy.run_path(Path(__file__).parents[1] / "examples" / "cavity_flow.py")
-    flow, random = example["cavity"](cells, min(500, 15 * cells)), np.random.default_rng(0)
+    flow, random = example["cavity"](cells, min(300, 15 * cells)), np.random.default_rng(0)
     run = flow.solver()
 
     def solve(starts, _):

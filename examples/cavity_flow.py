@@ -156,7 +156,7 @@ def report(flow, truth, forecast, result):
 
 if __name__ == "__main__":
     cells = int(sys.argv[1]) if sys.argv[1:] and sys.argv[1].isdigit() else 6
-    flow, steps = cavity(cells, reynolds=min(500, 15 * cells)), min(80, 4 * cells)
+    flow, steps = cavity(cells, reynolds=min(300, 15 * cells)), min(80, 4 * cells)
     solve = flow.solver()
     runs = [solve(size * flow.kick, steps) for size in (-2, -1.2, -0.4, 0.4, 1.2, 2)]
     effort = "quick" if cells < 10 else "full"
