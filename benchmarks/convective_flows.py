@@ -17,9 +17,9 @@ from biortho.rom import ExtrapolationWarning, SteppedROM, balanced_truncation
 from biortho.training import Execution
 
 FLOWS = (  # With the order of each one's ROM.
-    (4, {"growth": 0.38, "saturation": 0.3}),
-    (5, {"convection": 2.2 + 0.2j, "growth": 0.4, "saturation": 0.05}),
-    (6, {"convection": 1.8 + 0.4j, "diffusion": 1 - 0.6j, "growth": 0.36, "saturation": 1.0}),
+    (4, {"growth": 0.35, "saturation": 0.3}),
+    (5, {"convection": 2.2 + 0.2j, "growth": 0.53, "saturation": 0.05}),
+    (6, {"convection": 1.8 + 0.4j, "diffusion": 1 - 0.6j, "growth": 0.45, "saturation": 1.0}),
 )
 
 

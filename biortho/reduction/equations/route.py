@@ -28,7 +28,8 @@ from biortho.rom.base import ROM
 from biortho.training import ranks
 
 _ENOUGH = 48  # Trajectories. Fewer are made up to this by simulation, as far as the seconds below allow.
-_SIMULATION_SECONDS = {"quick": 1.0, "full": 25.0}
+_QUICK_SECONDS, _SECONDS = 1.0, 25.0
+_SECONDS_PER_ENTRY = 0.008  # A large system gets longer, or it would be left with one trajectory or none.
 _SIMULATION_SHARE = 0.3  # Of a time limit.
 _MOST_SIMULATED_ENTRIES = 5e7
 _JUDGED = 3  # One in so many simulated trajectories is kept from the training, to judge on.
@@ -110,7 +111,8 @@ def _simulated(
 ) -> list[Record]:
     budget, steps = task.budget, min(len(record.u) for record in given)
     share = _SIMULATION_SHARE * (budget.time_limit or math.inf)
-    seconds = share if count is not None else min(share, _SIMULATION_SECONDS[budget.effort])
+    usual = _QUICK_SECONDS if budget.quick else max(_SECONDS, _SECONDS_PER_ENTRY * len(center))
+    seconds = share if count is not None else min(share, usual)
     if count is None:
         count = int(min(_ENOUGH - len(given), _MOST_SIMULATED_ENTRIES / (steps * len(center))))
     count = next((k for k in range(count, 0, -1) if full.seconds(k, steps) <= seconds), 0)
