@@ -45,7 +45,7 @@ def main():
     parser.add_argument("--effort", choices=("quick", "full"), default="full")
     parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
-    flows, seeds, points, steps = (FLOWS[:1], 1, 64, 20) if args.tiny else (FLOWS, args.seeds, 128, 160)
+    flows, seeds, points, steps = (FLOWS[:1], 1, 128, 20) if args.tiny else (FLOWS, args.seeds, 128, 160)
     print(
         "| Flow | Order | Seed | Balanced truncation | `reduce` | On validation | Winner |\n"
         + "|---" * 7
