@@ -1,4 +1,4 @@
-"""The defaults of `fit`: widths, the modes to train in, and recipes. docs/fitting.md explains them."""
+"""The defaults of `fit`: widths, the modes to train in, and recipes."""
 
 import math
 from dataclasses import replace
