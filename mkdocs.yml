@@ -39,7 +39,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            extensions: [docs/site_pages.py:SharedEntries]
+            extensions: [docs/site_pages.py:SharedEntries, docs/site_pages.py:ExamplesAsCode]
             filters: ["!^_"]
             inherited_members: true
             members_order: source

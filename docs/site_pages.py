@@ -32,6 +32,14 @@ class SharedEntries(griffe.Extension):
             obj.docstring.value = re.sub(shared, split, obj.docstring.value, flags=re.M)
 
 
+class ExamplesAsCode(griffe.Extension):
+    """Renames `Example:` to `Examples:`. The parser takes only that for code, and the other for prose."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.M)
+
+
 def public_modules() -> list[str]:
     packages = [
         file for file in ROOT.glob("biortho/**/__init__.py") if "\n__all__ = " in file.read_text("utf-8")
