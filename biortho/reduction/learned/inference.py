@@ -22,7 +22,7 @@ _TRAPEZOID = np.array([-1.0, 1.0]), np.array([0.5, 0.5])
 _MOST_ROWS = 20_000
 LEAST_SIZE = 0.03  # Nearer to the origin, errors stop being relative, since noise would rule them.
 _CLEAR_CHANGE = 100  # Samples are skipped until the state changes by this many times the noise.
-_LOWER_TERMS = 1e-2  # The penalty on quadratic terms of a cubic. Most physical systems are quadratic.
+_LINEAR_SHARE = 1e-6  # Of the ridge. Linear terms need only enough to keep the equations regular.
 _SIMULATIONS, _SIMULATED_STEPS, _PERTURBATION = 40, 60_000, 0.02
 
 
@@ -64,12 +64,8 @@ class Regression:
         """The share of the ridge on each feature. Products of small modes are penalized most."""
         field, energies = self._model.field, np.square(self._model.phi).sum(0)
         sizes = np.r_[energies / energies.max(), np.ones(field.monomials.drives)]
-        degrees = np.array([len(term) for term in field.monomials.terms])
-        shares = np.select([degrees < 2, degrees < min(3, field.monomials.degree)], [1e-6, _LOWER_TERMS], 1.0)
-        return np.r_[shares / field.monomials(sizes[None])[0] ** POWER, np.ones(len(field.inner))]
-
-
-POWER = 1.0
+        shares = np.array([1.0 if len(term) > 1 else _LINEAR_SHARE for term in field.monomials.terms])
+        return np.r_[shares / field.monomials(sizes[None])[0], np.ones(len(field.inner))]
 
 
 def polynomial(series: Series, spans: Spans, psi: np.ndarray, degree: int) -> Model:

@@ -26,7 +26,6 @@ _LONGEST_ITERATION = 0.7  # In estimated seconds. Larger polynomials are trained
 _LONGEST_NETWORK_ITERATION = 2.0
 _UNITS_A_STATE, _MOST_UNITS = 8, 24
 _GOOD = 1e-3  # Above this score, a high degree also starts afresh: a low one may have bent the encoder.
-_STRONG_PENALTY = 300.0
 
 Start = Callable[[], Model | None]  # None, if it would add nothing to the earlier trials.
 
@@ -73,18 +72,11 @@ class Methods:
         if self._dynamics in ("auto", NETWORK):
             yield self._trained(NETWORK, 1, self._network, share=2.0)
 
-    def follow_ups(self, is_final: bool) -> Iterator[Entry[Fitted]]:
-        """Entries for the best trained model. If `is_final`, it will not be trained on more data later."""
+    def longer(self) -> Iterator[Entry[Fitted]]:
+        """The best trained model, trained for longer and on more samples, if it is near the lead."""
         best = self._standings.best(where=lambda one: one.retrain is Trainer.by_levenberg_marquardt)
-        if best is None or best.verdict.score > 2 * self._standings.leading_score:
-            return
-        verdict, model = best.verdict, best.verdict.model
-        overfits = verdict.validation_error > 2.5 * verdict.training_error and len(self._spans) > 1
-        if overfits or verdict.score < self._standings.leading_score / 2:
-            name, start = f"{model.name}, penalized more", partial(replace, model, penalty=_STRONG_PENALTY)
-            yield self._entry(name, best.method, best.cost, start, best.retrain)
-        if is_final:
-            name = f"{model.name}, trained longer"
+        if best is not None and best.verdict.score <= 2 * self._standings.leading_score:
+            name, model = f"{best.verdict.model.name}, trained longer", best.verdict.model
             yield self._entry(name, best.method, 2 * best.cost, lambda: model, best.retrain, _thoroughly)
 
     def _inference_entries(self, degree: int) -> Iterator[Entry[Fitted]]:

@@ -25,7 +25,6 @@ class Model:
         frequencies: for a normal form, those of `normal_form.modal_coordinates`. Otherwise empty.
         ridge: the penalty of its regression.
         teacher: the larger model on whose simulations it was regressed, if it was.
-        penalty: a factor on the penalty on its weights in training by Levenberg-Marquardt.
     """
 
     phi: np.ndarray
@@ -35,7 +34,6 @@ class Model:
     frequencies: tuple[float, ...] = ()
     ridge: float = 0.0
     teacher: "Model | None" = None
-    penalty: float = 1.0
 
     @property
     def latent(self) -> int:

@@ -18,11 +18,11 @@ from biortho.search.descent import descend
 
 # Penalties are these shares of the present error, so they fade where the data can be fitted closely.
 RIDGE = 1e-4
-_ENCODER_RIDGE = 1e-5
-_START_STIFFNESS = 0.05
-_DAMPING = 200.0
+_LINEAR_SHARE = 1e-3  # Linear terms cannot blow up between the data, so they are nearly free.
+_START_STIFFNESS = 0.05  # Against shifts of the starts, which keep their noise from biasing the dynamics.
+_DAMPING = 200.0  # The first damping, beside the error.
 _LEAST_ERROR = 1e-12
-_REACH = 2.0
+_REACH = 2.0  # Beyond this many radii of the data, a forecast has left them.
 _FOLLOWED = 0.1  # Below this error, forecasts are in phase with the data.
 
 
@@ -130,7 +130,7 @@ class _Descent:
         amplification = self._error.start_equations(self.fit)[0].sum(0)
         scatter = model.psi.T * series.noise**2 @ model.psi
         shifts = np.zeros_like(self.fit.shifts)
-        encoder = _ENCODER_RIDGE * level * np.eye(d * r)
+        encoder = np.zeros((d * r, d * r))
         if np.sum(scatter * amplification) > 0.03 * level:
             stiffness = _START_STIFFNESS * level / len(shifts) * np.linalg.pinv(scatter, hermitian=True)
             self._error.stiffness, shifts = np.broadcast_to(stiffness, (len(shifts), r, r)), self.fit.shifts
@@ -138,8 +138,8 @@ class _Descent:
             encoder += share * np.kron(np.diag(series.noise**2), amplification)
         self.fit = self._error.fit(model, shifts) or self.fit
         nonlinear = np.arange(model.field.outer.shape[1]) > r + series.drive.shape[1]
-        outer = np.tile(np.where(nonlinear, model.penalty, 1e-3), r)
-        weights = RIDGE * level * np.r_[outer, np.full(model.field.inner.size, model.penalty)]
+        outer = np.tile(np.where(nonlinear, 1.0, _LINEAR_SHARE), r)
+        weights = RIDGE * level * np.r_[outer, np.ones(model.field.inner.size)]
         self._penalty = block_diag(np.zeros((d * r, d * r)), encoder, np.diag(weights))
 
     def _whitening(self, v: np.ndarray) -> np.ndarray:

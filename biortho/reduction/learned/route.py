@@ -128,7 +128,8 @@ def _searched(trainer: Trainer, held: Spans, task: Task, dynamics: str | int) ->
     judge = Judge(trainer.series, trainer.spans, held, task.latent, task.seed)
     methods = Methods(Standings(search, trainer, judge, partial(is_of_kind, dynamics)), task.latent, dynamics)
     search.run(methods.entries())
-    search.run(methods.follow_ups(is_final=bool(task.validation)))
+    if task.validation:  # Otherwise the winner is trained longer on all the data.
+        search.run(methods.longer())
     return search
 
 

@@ -92,7 +92,7 @@ class Trainer:
         if execution.checkpoints is None:
             return train()
         arrays = (torch.tensor(a) for a in (series.y, series.drive, start.vector()))
-        settings = self.spans, self.seed, self.thorough, series.held, start.frequencies, start.penalty
+        settings = self.spans, self.seed, self.thorough, series.held, start.frequencies
         checkpoint = Checkpoint(execution, fingerprint(arrays, *method, *settings))
         if (saved := checkpoint.load()) is not None:
             found = zip(saved["vectors"], saved["steps"], strict=True)
