@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -24,3 +25,11 @@ def shared_data():
 def tmp_path(tmp_path_factory):
     """pytest's own contains the test's name, whose words a check of an error message would then find."""
     return tmp_path_factory.mktemp("t")
+
+
+@pytest.fixture
+def ctrl_c():
+    """A job that a script starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -147,14 +147,6 @@ def test_results_are_replaced_only_when_asked(fit, no_figures, capsys):
     assert [name for name, content in contents().items() if content == before[name]] == ["notes.txt"]
 
 
-@pytest.fixture
-def ctrl_c():
-    """A job that a script starts in the background ignores Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def interrupt_after(monkeypatch, saves):
     """Press Ctrl-C once that many checkpoints are written. Returns the steps of all that are written."""
     save, steps = Checkpoint.save, []

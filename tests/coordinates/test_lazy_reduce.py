@@ -42,7 +42,8 @@ def test_a_small_variable_is_forecast_and_its_error_named():
 def test_each_variables_error_is_that_of_the_validated_forecast():
     x, other = (fields(spirals(phase)) for phase in (0, 1))
     result = biortho.reduce(x, 2, validation=other, **QUICK)
-    miss = result.rom.forecast(other[0], 0.2, 149).x[0].numpy() - other
+    other = other[: round(result.horizon / 0.2) + 1] if result.horizon else other
+    miss = result.rom.forecast(other[0], 0.2, len(other) - 1).x[0].numpy() - other
     pairs = zip(np.hsplit(miss, 2), np.hsplit(other - x.mean(0), 2), strict=True)
     expected = [np.linalg.norm(own) / np.linalg.norm(change) for own, change in pairs]
     assert list(result.by_variable) == ["entries 1 to 300", "entries 301 to 600"]

@@ -82,10 +82,11 @@ def test_two_processes_give_the_result_of_one(folder, monkeypatch, name):
     outs = [folder / f"{count}-{name}" for count in ("one", "two")]
     one, two = (json.loads((out / "results.json").read_text()) for out in outs)
     assert (one["processes"], two["processes"]) == (1, 2) and two["chosen"] is not None
+    # Ranks sum a batch in another order, and training amplifies that rounding.
     for first, second in zip(one["runs"], two["runs"], strict=True):
-        np.testing.assert_allclose(second["history"]["losses"], first["history"]["losses"], rtol=1e-9)
+        np.testing.assert_allclose(second["history"]["losses"], first["history"]["losses"], rtol=1e-6)
     weights = [biortho.load(out / "model.safetensors").state_dict() for out in outs]
-    torch.testing.assert_close(*weights, atol=1e-10, rtol=0)
+    torch.testing.assert_close(*weights, atol=1e-7, rtol=0)
 
 
 def test_data_parallel_ranks_hold_equal_weights_on_the_manifold(folder):

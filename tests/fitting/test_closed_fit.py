@@ -120,7 +120,7 @@ def test_a_time_limit_gives_the_best_model_so_far():
     assert result.chosen is None and "time limit" in str(result) and "already exact" not in str(result)
 
 
-def test_ctrl_c_keeps_the_networks_best_weights(monkeypatch):
+def test_ctrl_c_keeps_the_networks_best_weights(monkeypatch, ctrl_c):
     step = loop._train_and_validate
 
     def interrupting(engine, schedule, record, start, stop):

@@ -100,7 +100,7 @@ def test_ill_conditioned_pairs_keep_their_accuracy(condition, dtype):
         rotation = torch.tensor(scipy.linalg.hadamard(4) / 2, dtype=torch.float32)
         mixed = geoopt.ManifoldParameter((pair.detach().float() @ rotation).to(dtype), manifold)
         mixed.grad = pair.grad
-        optimizer = RiemannianAdam([mixed], betas=(0, 0.9), fused=fused)
+        optimizer = RiemannianAdam([mixed], betas=(0, 0.9), second_moment="scalar", fused=fused)
         optimizer.step()
         return optimizer.state[mixed]["exp_avg"]
 

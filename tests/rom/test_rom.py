@@ -177,7 +177,7 @@ def test_an_impossible_forecast_is_refused(learned, options, told):
         learned.forecast(**{"z0": [0, 0], "u": [10], "q": [2]} | options)
 
 
-def test_ctrl_c_ends_a_long_forecast(learned):
+def test_ctrl_c_ends_a_long_forecast(learned, ctrl_c):
     learned.step([0, 0], u=10, q=2)
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.05, _thread.interrupt_main).start()

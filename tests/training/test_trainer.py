@@ -109,7 +109,7 @@ def test_threads_change_nothing_and_neither_starts_nor_global_state_change():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_the_best_model_is_kept(backend):
-    recipe = Recipe(steps=30, rate=0.5, schedule="constant", validate_every=1)
+    recipe = Recipe(steps=30, rate=0.5, schedule="constant", validate_every=1, second_moment="entrywise")
     run = train(model(), LOSS, parabola(), parabola(9), recipe, execution=Execution(backend=backend))
     assert run.history.losses[-1] > run.validation_loss
     assert LOSS(run.model, parabola(9)).item() == pytest.approx(min(run.history.losses), rel=1e-10)
