@@ -15,6 +15,7 @@ _GROWTH = 4
 _SHORT_STEPS, _LONG_STEPS = 6000, 20_000
 _MOST_STARTS, _CHAOTIC_STARTS = 10, 40
 _MANY_TRAJECTORIES = 16
+_FIRST_START = 2.0  # With many trajectories, its weight beside that of all starts together.
 _CLEAR = 10.0  # A start this many times the noise from the origin has a phase worth forecasting.
 _LEAST_SIZE, _LARGEST_FLOOR = 1e-3, 0.2  # Bounds on the size below which errors stop being relative.
 
@@ -86,7 +87,7 @@ def final(series: Series, spans: Spans, rows: int, generator: np.random.Generato
     fit just the few starts."""
     if series.horizon:
         return short(series, spans, max(2, series.horizon // 2), rows, generator)
-    share, length = max(0.0, 1 - series.trajectories / _MANY_TRAJECTORIES) / 2, round(3 * series.period)
+    share, length = (1 - _emphasis(series)) / 2, round(3 * series.period)
     if share == 0 or 2 * length > max(map(len, spans)):
         return whole(series, spans, rows, generator)
     first, second = (
@@ -143,6 +144,11 @@ def sizes(series: Series, span: range, begin: np.ndarray, end: np.ndarray) -> np
     return np.maximum((energy[end] - energy[begin]) / (end - begin), energy[end] / end) + floor
 
 
+def _emphasis(series: Series) -> float:
+    """Users forecast from first snapshots, but the encoder would learn just a few of them by heart."""
+    return min(1.0, series.trajectories / _MANY_TRAJECTORIES)
+
+
 def _clear_starts(series: Series, span: range, count: int, length: int) -> np.ndarray:
     """The first `count` samples, but for those from which something that noise hides grows large.
 
@@ -178,10 +184,13 @@ def _windows(
     starts, samples, weights = [], [], []
     for span, begins in zip(spans, chosen, strict=True):
         ends = np.minimum(begins + (length or len(span)), len(span))
-        share = 1 / (len(begins) * len(spans))
+        shares = np.ones(len(begins))
+        if length is None:
+            shares[0] += _FIRST_START * len(begins) * _emphasis(series) ** 2
+        shares /= shares.sum() * len(spans)
         each = np.arange(len(span))
         overall, local = sizes(series, span, begins, ends), sizes(series, span, each, each + 1)
-        for begin, end, size in zip(begins, ends, overall, strict=True):
+        for begin, end, share, size in zip(begins, ends, shares, overall, strict=True):
             # One sample at random from each stretch: a fixed stride could keep step with an oscillation.
             count = min(max(6, round(rows * share)), end - begin)
             edges = np.arange(count + 1) * (end - begin) // count
